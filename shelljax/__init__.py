@@ -1,0 +1,3 @@
+"""Condition monitoring on JAX."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,121 @@
+"""Parquet files and spreadsheets."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import fastexcel
+import polars as pl
+
+from shelljax.errors import InputError
+from shelljax.tables.header import HEAD_ROWS, body, find_header, has_value
+from shelljax.tables.names import clean_names, find_name, listing
+from shelljax.tables.options import CHUNK_CELLS, ReadOptions, check_width
+from shelljax.tables.source import drop_empty, drop_footers
+from shelljax.tables.times import is_time
+
+
+class Parquet:
+    """A Parquet file, read a slice at a time."""
+
+    separator: str | None = None
+
+    def __init__(self, path: Path) -> None:
+        self.notes = ["Parquet"]
+        self._scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+        try:
+            schema = self._scan.collect_schema()
+            self._height = self._scan.select(pl.len()).collect().item()
+        except pl.exceptions.PolarsError as error:
+            raise _damaged("Parquet file") from error
+        flat = {
+            at: name
+            for at, (name, kind) in enumerate(schema.items())
+            if not kind.is_nested() and kind != pl.Binary
+        }
+        self.names, self.nameless = clean_names(list(flat.values()))
+        self._scan = self._scan.select(
+            _plain(pl.nth(at), schema[old]).alias(new)
+            for (at, old), new in zip(flat.items(), self.names, strict=True)
+        )
+
+    def frames(self, numbers: Mapping[str, str]) -> Iterator[tuple[pl.DataFrame, float]]:
+        """See `Source.frames`."""
+        step = 4 * CHUNK_CELLS // max(len(self.names), 1)
+        for start in range(0, self._height if self.names else 0, step):
+            try:
+                frame = self._scan.slice(start, step).collect()
+            except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+                raise _damaged("Parquet file") from error
+            yield frame, (start + frame.height) / self._height
+
+
+def _plain(column: pl.Expr, kind: pl.DataType) -> pl.Expr:
+    if kind == pl.Duration:
+        return column.dt.total_microseconds() / 1e6
+    return column if kind.is_numeric() or kind in (pl.Date, pl.Datetime) else column.cast(pl.String)
+
+
+def _damaged(what: str) -> InputError:
+    return InputError(f"This is not a readable {what}. Copy it again, or save it as CSV.")
+
+
+class Workbook:
+    """One sheet of a workbook, held in memory: the format caps it at about a million rows."""
+
+    separator: str | None = None
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        try:
+            book = fastexcel.read_excel(path.read_bytes())
+            sheet = _choose_sheet(book, options.sheet)
+            text, numbers = (
+                book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind).to_polars()
+                for kind in ("string", "float")
+            )
+        except fastexcel.FastExcelError as error:
+            raise _damaged("workbook") from error
+        check_width(text.width)
+        lines, rows = _head(text, HEAD_ROWS + (options.header_row or 0))
+        header = find_header(rows, lines, options.header_row)
+        self.names, self.nameless = clean_names(header.cells)
+        self.notes = [f"sheet {sheet!r}", header.describe(lines)]
+        start = lines[header.start] - 1
+        columns = zip(self.names, text[start:], numbers[start:], strict=True)
+        self._frame = drop_empty(pl.DataFrame({n: _merge(t, v) for n, t, v in columns}))
+        if has_value(rows[header.start][:1]):
+            self._frame = drop_footers(self._frame)
+
+    def frames(self, numbers: Mapping[str, str]) -> Iterator[tuple[pl.DataFrame, float]]:
+        """See `Source.frames`."""
+        yield self._frame, 1.0
+
+
+def _head(text: pl.DataFrame, count: int) -> tuple[list[int], list[list[str]]]:
+    rows = [[(cell or "").strip() for cell in row] for row in text.head(count).iter_rows()]
+    return [n for n, row in enumerate(rows, 1) if any(row)], [row for row in rows if any(row)]
+
+
+def _choose_sheet(book: fastexcel.ExcelReader, wanted: str | int | None) -> str:
+    names = book.sheet_names
+    if wanted is not None:
+        numbered = {str(at): name for at, name in enumerate(names, 1) if str(at) not in names}
+        return numbered.get(str(wanted)) or find_name(str(wanted), names, "sheet")
+    tables = []
+    for name in names if len(names) > 1 else []:
+        sheet = book.load_sheet(name, header_row=None, n_rows=HEAD_ROWS, dtypes="string")
+        if sheet.visible == "visible" and len(body(_head(sheet.to_polars(), HEAD_ROWS)[1])) > 1:
+            tables.append(name)
+    if len(tables) > 1:
+        raise InputError(f"The sheets {listing(tables)} all hold numbers. Choose with --sheet.")
+    return (tables or names)[0]
+
+
+def _merge(text: pl.Series, numbers: pl.Series) -> pl.Series:
+    """A column's cells. As text, fastexcel rounds numbers, and as numbers it loses dates."""
+    if any(is_time(cell.strip()) for cell in text.drop_nulls().head(20)):
+        return text
+    if text.str.contains(r"^0\d").any():
+        return text
+    if numbers.null_count() == text.null_count() < len(text):
+        return numbers
+    return numbers.cast(pl.String).str.strip_suffix(".0").fill_null(text)

@@ -1,0 +1,85 @@
+"""Column names: cleaning them, finding them, and what they hint at."""
+
+import difflib
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+
+from shelljax.errors import DataWarning, InputError
+from shelljax.tables.options import check_width
+
+_TIME = r"(?:time ?stamp|date ?time|time|date|epoch|unix ?time|ts|zeit(?:stempel)?|datum)"
+_UNIT = r"(?: (?:s|sec|seconds|ms|utc|local))?"
+
+
+def fold(name: str) -> str:
+    """A name without the differences that people do not see or mean."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def words(name: str) -> str:
+    """A name as lower-case words."""
+    return re.sub(r"[\W_]+", " ", fold(name)).strip()
+
+
+def is_time_name(name: str) -> bool:
+    """Whether the name can only mean the time of the row."""
+    return re.fullmatch(_TIME + _UNIT, words(name)) is not None
+
+
+def hints_time(name: str) -> bool:
+    """Whether the name may mean the time of the row."""
+    return re.search(rf"\b(?:{_TIME}|t)\b", words(name)) is not None
+
+
+def clean_names(cells: Sequence[str]) -> tuple[list[str], set[str]]:
+    """Distinct names for a header's cells, and which of them had to be made up."""
+    check_width(len(cells))
+    names: dict[str, None] = {}
+    nameless, repeated = set(), []
+    for index, cell in enumerate(cells, 1):
+        given = unicodedata.normalize("NFC", re.sub(r"\s*\n\s*", " ", cell.strip()))
+        given = re.sub(r"^(Unnamed: \d+|__index_level_\d+__)$", "", given)
+        # polars would take such a name for a pattern that selects other columns.
+        given = re.sub(r"^(\*|\^.*\$)$", r"[\1]", given)
+        name, copy = given or f"c{index}", 1
+        while name in names:
+            copy += 1
+            name = f"{given or f'c{index}'} ({copy})"
+        names[name] = None
+        if not given:
+            nameless.add(name)
+        elif copy > 1:
+            repeated.append(name)
+    if repeated:
+        message = f"Columns share a name. The later ones are read as {listing(repeated)}."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return list(names), nameless
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """The first few names, quoted."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(name[:80]) for name in names[:most]) + more
+
+
+def match_name(name: str, names: Sequence[str]) -> str | None:
+    """The exact name, or else the only one that differs in case or spacing."""
+    if name in names:
+        return name
+    wanted = fold(name)
+    matches = [other for other in names if fold(other) == wanted]
+    if len(matches) > 1:
+        raise InputError(f"{name!r} could be any of {listing(matches)}. Spell it exactly.")
+    return matches[0] if matches else None
+
+
+def find_name(name: str, names: Sequence[str], kind: str = "column") -> str:
+    """As `match_name`, but an error with a suggestion when nothing matches."""
+    if (found := match_name(name, names)) is not None:
+        return found
+    folded = {fold(other): other for other in names}
+    close = difflib.get_close_matches(fold(name), folded, n=1)
+    hint = f"Did you mean {folded[close[0]]!r}?" if close else f"There are {listing(names)}."
+    raise InputError(f"There is no {kind} {name!r}. {hint}")

@@ -1,0 +1,51 @@
+"""Finding which columns hold numbers."""
+
+import polars as pl
+
+from shelljax.tables.numbers import NumberEvidence, decimal_marks
+from shelljax.tables.options import ReadOptions
+from shelljax.tables.source import Source
+
+_FIRST_ROWS = 2000
+
+
+def number_columns(source: Source, names: list[str], options: ReadOptions) -> dict[str, str]:
+    """The number columns among `names`, each with its decimal mark.
+
+    The first rows usually settle it. The file is read on for the columns that they leave open,
+    such as a sensor that starts with a month of `Bad Input`.
+    """
+    seen = {name: NumberEvidence() for name in names}
+    declared = [str(item).strip() for item in options.missing or ()]
+    pending, index = list(names), source.names[0]
+    counting = index in source.nameless and len(source.nameless) < len(source.names)
+    for frame, _ in source.frames({}):
+        for part in (frame.head(_FIRST_ROWS), frame.slice(_FIRST_ROWS)):
+            for name in pending:
+                cells = part[name]
+                if cells.dtype.is_temporal():
+                    cells = cells.cast(pl.String)
+                if declared and cells.dtype == pl.String:
+                    cells = cells.filter(~cells.str.strip_chars().is_in(declared))
+                seen[name].add(cells)
+            proven = options.decimal or any(e.mark for e in seen.values() if e.numeric)
+            pending = [n for n in pending if _open(seen[n], bool(proven), source.separator)]
+        counting = counting and not frame[index].cast(pl.String).str.contains("[.,]").any()
+        if not pending:
+            break
+    numbers = {
+        name: column
+        for name, column in seen.items()
+        if column.numeric
+        and not (name in source.nameless and not column.numbers)
+        and not (name == index and counting)
+    }
+    if options.decimal:
+        return dict.fromkeys(numbers, options.decimal)
+    return decimal_marks(numbers, source.separator)
+
+
+def _open(column: NumberEvidence, proven: bool, separator: str | None) -> bool:
+    if not column.numeric or not column.numbers:
+        return True
+    return not proven and (separator not in (",", None) or "," in (column.doubtful or ""))

@@ -1,0 +1,209 @@
+"""A user's table, whatever its format, as chunks of numbers in time order."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from shelljax.errors import InputError
+from shelljax.tables.binary import Parquet, Workbook
+from shelljax.tables.chunk import Chunk, asset_names
+from shelljax.tables.decode import opened
+from shelljax.tables.delimited import Delimited
+from shelljax.tables.findings import Findings
+from shelljax.tables.long import LongForm, bad_quality, find_long_form, pivot
+from shelljax.tables.names import find_name, match_name
+from shelljax.tables.options import DEFAULT_FILL_LIMIT, ReadOptions, check_width
+from shelljax.tables.source import Source
+from shelljax.tables.spool import Spool
+from shelljax.tables.survey import number_columns
+from shelljax.tables.timeline import direction, find_timeline, steps
+
+_HOUR = 3_600_000_000
+Progress = Callable[[float], object]
+
+
+def open_table(path: str | Path, options: ReadOptions | None = None) -> "Table":
+    """Work out how a file is written, without loading it."""
+    with _naming(Path(path)):
+        return Table(Path(path), options or ReadOptions())
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+
+def _open_source(path: Path, options: ReadOptions) -> Source:
+    if path.exists() and not path.is_file():
+        raise InputError("This is a folder or a pipe. Give the path of a saved file.")
+    with opened(path) as (content, _):
+        head = content.read(1 << 16)
+    if head.startswith(b"PAR1") and not head[:64].decode("latin-1").split("\n")[0].isprintable():
+        return Parquet(path)
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return Workbook(path, options)
+    return Delimited(path, head, options)
+
+
+class Table:
+    """An open table. `columns` names its channels: the number columns, or the tags of long form.
+
+    `newest_first` says that `chunks` yields the file's rows in reverse.
+    """
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.path, self._options = path, options
+        self._source = source = _open_source(path, options)
+        self._warned: set[str] = set()
+        sample = next((frame for frame, _ in source.frames({})), None)
+        if sample is None:
+            raise InputError("The table has no rows. Export it again.")
+        self.asset_column = find_name(options.asset, source.names) if options.asset else None
+        self._timeline = timeline = find_timeline(source, sample, options)
+        self.time_column = timeline.columns[0] if timeline else None
+        taken = (self.asset_column, *(timeline.columns if timeline else ()))
+        rest = [name for name in source.names if name not in taken]
+        self._marks = number_columns(source, rest, options)
+        self.columns = list(self._marks)
+        self._long = None
+        if timeline:
+            rest = [n for n in rest if n not in source.nameless or not sample[n].is_null().all()]
+            shared = len(np.unique(timeline.read(sample))) < 0.75 * sample.height
+            repeats = shared and not self.asset_column
+            self._long = find_long_form(rest, self.columns, options.layout, repeats)
+        elif options.layout == "long":
+            raise InputError("--layout long needs a time column. Name it in --time.")
+        if self._long:
+            self.columns = self._tags(self._long)
+        if not self.columns:
+            raise InputError("No column holds numbers. Check --separator and --decimal.")
+        groups = [name for name in (self.asset_column, self._long and self._long.tag) if name]
+        self._direction = direction(source, timeline, groups) if timeline else 1
+        self.newest_first = self._direction < 0 and not self._long
+        limit = options.fill_limit
+        self._fill_limit = DEFAULT_FILL_LIMIT if limit is None else limit
+
+    def _tags(self, long: LongForm) -> list[str]:
+        tags: dict[str, None] = {}
+        for frame, _ in self._source.frames({}):
+            tags.update(dict.fromkeys(asset_names(frame[long.tag].unique(maintain_order=True))))
+            check_width(len(tags))
+        return [tag for tag in tags if tag]
+
+    def describe(self) -> str:
+        """One line that states how the file is being read."""
+        marks = {"point" if mark == "." else "comma" for mark in self._marks.values()}
+        notes = [*self._source.notes, f"decimal {' and '.join(sorted(marks or {'point'}))}"]
+        if timeline := self._timeline:
+            notes.append(f"time {' + '.join(map(repr, timeline.columns))} ({timeline.form})")
+        else:
+            notes.append("no time column")
+        if self.newest_first:
+            notes.append("newest first")
+        if self._long:
+            notes.append(f"long form by {self._long.tag!r}, filled up to {self._fill_limit} rows")
+        return ", ".join(notes)
+
+    def find(self, name: str) -> str:
+        """The channel with this name, ignoring case and spacing if none has it exactly."""
+        with _naming(self.path):
+            if (found := match_name(name, self.columns)) is not None:
+                return found
+            if (other := match_name(name, self._source.names)) is None:
+                return find_name(name, self.columns)
+            if other == self.time_column:
+                raise InputError(f"{other!r} is the time column. To use it, give --time none.")
+            role = "the asset" if other == self.asset_column else "a text"
+            raise InputError(f"{other!r} is {role} column. Choose a column of numbers.")
+
+    def chunks(
+        self, columns: Sequence[str], on_progress: Progress | None = None
+    ) -> Iterator[Chunk]:
+        """The named channels in time order. `on_progress` gets the share done, from 0 to 1."""
+        names = [self.find(name) for name in columns]
+        findings = Findings(self._options.missing)
+        report = on_progress or (lambda _: None)
+        with _naming(self.path):
+            if self._long:
+                yield from self._pivoted(self._long, names, findings, report)
+            elif self.newest_first:
+                yield from _reversed(self._wide(names, findings, lambda x: report(x / 2)), report)
+            else:
+                yield from self._wide(names, findings, report)
+        report(1.0)
+        findings.warn(str(self.path), self._warned)
+
+    def _wide(self, names: list[str], findings: Findings, report: Progress) -> Iterator[Chunk]:
+        start = 0
+        for frame, done in self._source.frames(self._marks):
+            values = np.empty((frame.height, len(names)), order="F")
+            for at, name in enumerate(names):
+                values[:, at] = findings.numbers(frame[name], self._marks[name])
+            assets = [asset_names(frame[self.asset_column])] if self.asset_column else []
+            time = self._timeline.read(frame) if self._timeline else None
+            if time is not None:
+                findings.unreadable_times += int(np.isnat(time).sum())
+                forward = steps(time, assets) * (-1 if self.newest_first else 1)
+                findings.steps_back += int((forward < -_HOUR).sum())
+            row = np.arange(start, start := start + frame.height, dtype=np.int64)
+            yield Chunk(values, time, assets[0].to_numpy() if assets else None, row)
+            report(done)
+
+    def _readings(
+        self, long: LongForm, findings: Findings, report: Progress
+    ) -> Iterator[pl.DataFrame]:
+        assert self._timeline is not None
+        numbers = {tag: at for at, tag in enumerate(self.columns)}
+        mark = self._marks.get(long.value, self._options.decimal or ".")
+        for frame, done in self._source.frames({long.value: mark}):
+            tags, time = asset_names(frame[long.tag]), self._timeline.read(frame)
+            values = findings.numbers(frame[long.value], mark, tags)
+            if long.quality:
+                values[bad_quality(frame[long.quality])] = np.nan
+            findings.unreadable_times += int(np.isnat(time).sum())
+            tag = tags.replace_strict(numbers, default=None, return_dtype=pl.Int32)
+            asset = asset_names(frame[self.asset_column]) if self.asset_column else pl.lit("")
+            readings = pl.DataFrame({"time": time, "tag": tag, "value": values})
+            yield readings.with_columns(asset=asset).drop_nulls(["time", "tag"])
+            report(done / 2)
+
+    def _pivoted(
+        self, long: LongForm, names: list[str], findings: Findings, report: Progress
+    ) -> Iterator[Chunk]:
+        # Every tag takes part, so the rows do not depend on the channels asked for.
+        readings, start = self._readings(long, findings, report), 0
+        wanted = [self.columns.index(name) for name in names]
+        for wide in pivot(readings, len(self.columns), self._direction, self._fill_limit, findings):
+            yield Chunk(
+                wide.drop("time", "asset").to_numpy()[:, wanted],
+                wide["time"].to_numpy(),
+                wide["asset"].to_numpy() if self.asset_column else None,
+                np.arange(start, start := start + wide.height, dtype=np.int64),
+            )
+
+
+def _reversed(chunks: Iterator[Chunk], report: Progress) -> Iterator[Chunk]:
+    with closing(Spool()) as spool:
+        for chunk in chunks:
+            columns = {"row": chunk.row, "time": chunk.time}
+            if chunk.asset is not None:
+                columns["asset"] = chunk.asset
+            columns.update({str(at): column for at, column in enumerate(chunk.values.T)})
+            spool.append(pl.DataFrame(columns).reverse(), at=0)
+        for done, frame in enumerate(spool.frames(), 1):
+            values = frame.drop("row", "time", "asset", strict=False)
+            yield Chunk(
+                values.to_numpy(writable=True) if values.width else np.empty((frame.height, 0)),
+                frame["time"].to_numpy(),
+                frame["asset"].to_numpy() if "asset" in frame else None,
+                frame["row"].to_numpy(),
+            )
+            report(0.5 + done / len(spool.parts) / 2)

@@ -1,0 +1,103 @@
+"""Writing tables, and keeping users' text inert in spreadsheets and terminals."""
+
+import gzip
+import os
+import re
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Self
+
+import polars as pl
+
+from shelljax.errors import InputError
+from shelljax.tables.spool import Spool
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def terminal_text(text: str) -> str:
+    """Spell out the characters that would move the cursor, restyle or reorder a terminal's text."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def _inert(text: pl.Expr) -> pl.Expr:
+    return text.cast(pl.String).str.replace(r"^(\s*[=+\-@]|[\t\r])", "'${1}")
+
+
+class TableWriter:
+    """Writes CSV, or Parquet if the suffix says so. The file appears only if the block succeeds."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self._insert_at: int | None = None
+
+    def __enter__(self) -> Self:
+        if self.path.suffix.lower() in (".xlsx", ".xls"):
+            raise InputError(f"Cannot write the workbook {self.path}. Use .csv or .parquet.")
+        with self._blame_path():
+            # Following links keeps them, and a rename must never replace a device or a pipe.
+            self._target = Path(os.path.realpath(self.path))
+            if self._target.exists() and not self._target.is_file():
+                raise OSError("it is not a regular file")
+            if self._target.exists() and not os.access(self._target, os.W_OK):
+                raise OSError("it is read-only")
+            self._spool = Spool(self._target.parent)
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        with closing(self._spool):
+            if error is None:
+                with self._blame_path():
+                    self._finish()
+
+    def section(self, reverse: bool = False) -> None:
+        """Start the rows of one input file. With `reverse`, they come out last row first."""
+        self._insert_at = len(self._spool.parts) if reverse else None
+
+    def write(self, frame: pl.DataFrame) -> None:
+        """Append rows to the current section. A column that other frames lack is blank there."""
+        with self._blame_path():
+            rows = frame if self._insert_at is None else frame.reverse()
+            self._spool.append(rows, self._insert_at)
+
+    def _finish(self) -> None:
+        draft = self._spool.folder / "draft"
+        parts = [pl.scan_parquet(part, glob=False) for part in self._spool.parts]
+        whole = pl.concat(parts or [pl.LazyFrame()], how="diagonal_relaxed", parallel=False)
+        if self.path.suffix.lower() in (".parquet", ".pq"):
+            whole.sink_parquet(draft)
+        else:
+            self._write_csv(draft, pl.DataFrame(schema=whole.collect_schema()))
+        if self._target.exists():
+            draft.chmod(self._target.stat().st_mode)
+        os.replace(draft, self._target)
+
+    def _write_csv(self, draft: Path, empty: pl.DataFrame) -> None:
+        name = self.path.name.lower()
+        separator = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
+        texts = [
+            n for n, kind in empty.schema.items() if kind in (pl.String, pl.Categorical, pl.Enum)
+        ]
+        header = pl.DataFrame([pl.Series(n, [n]) for n in empty.columns]).select(_inert(pl.all()))
+        with gzip.open(draft, "wb") if name.endswith(".gz") else draft.open("wb") as file:
+            if empty.width:
+                file.write(header.write_csv(include_header=False, separator=separator).encode())
+            for frame in self._spool.frames():
+                rows = pl.concat([empty, frame], how="diagonal_relaxed")
+                rows = rows.with_columns(_inert(pl.nth(empty.columns.index(n))) for n in texts)
+                text = rows.write_csv(
+                    include_header=False,
+                    separator=separator,
+                    datetime_format="%Y-%m-%dT%H:%M:%S%.f",
+                )
+                file.write(text.encode())
+
+    @contextmanager
+    def _blame_path(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"Cannot write {self.path}: {error.strerror or error}. Choose another path."
+            ) from error

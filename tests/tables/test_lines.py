@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from shelljax.errors import InputError
+from shelljax.tables import LineParser, ReadOptions, parse_time
+
+CSV = b"""\xef\xbb\xbfTime;B;a;unit
+13.01.2024 10:00;1,5;2;p
+Time;B;a;unit
+13.01.2024 10:30;1
+
+01.02.2024 11:00;Bad Input;-9999;q
+"""
+JSON = b"""{"time": "2024-01-13T10:00", "B": 1.5, "a": 2, "unit": "p"}
+
+[1, 2]
+{"time":
+{"time": "2024-02-01T11:00", "a": null, "unit": "q"}
+"""
+
+
+@pytest.mark.parametrize("batch", [1, 100])
+@pytest.mark.parametrize(("stream", "bad_lines"), [(CSV, [4]), (JSON, [3, 4])])
+def test_streams(stream, bad_lines, batch):
+    parser = LineParser(["a", "b"], ReadOptions(asset="unit", missing=[-9999]))
+    lines = stream.splitlines(keepends=True)
+    results = [parser.parse(lines[at : at + batch]) for at in range(0, len(lines), batch)]
+    chunks = [chunk for chunk, _ in results if len(chunk.row)]
+    assert [line for _, bad in results for line, _ in bad] == bad_lines
+    assert_array_equal(np.concatenate([c.values for c in chunks]), [[2, 1.5], [np.nan, np.nan]])
+    times = np.array(["2024-01-13T10:00", "2024-02-01T11:00"], "datetime64[us]")
+    assert_array_equal(np.concatenate([c.time for c in chunks]), times)
+    assert [asset for chunk in chunks for asset in chunk.asset] == ["p", "q"]
+
+
+def test_a_header_without_a_channel_is_an_error():
+    with pytest.raises(InputError, match="'flow'"):
+        LineParser(["a", "flow"]).parse([b"a,b\n"])
+
+
+def test_a_stream_without_header_or_time():
+    chunk, bad = LineParser(["c2"], ReadOptions(header_row=0)).parse([b"1 2.5", b"x" * (1 << 21)])
+    assert (chunk.values.tolist(), chunk.time, bad[0][0]) == ([[2.5]], None, 2)
+
+
+def test_parse_time():
+    day = np.datetime64("2024-02-01")
+    for text in ("2024-02-01", "01-Feb-24", "1706745600", "45323", "2024-02-01T01:00+01:00"):
+        assert parse_time(text) == day
+    assert parse_time("01/02/2024", "day-first") == parse_time("2024-02-01", "excel") == day
+    for text in ("01/02/2024", "soon", "2024-02-31", ""):
+        with pytest.raises(InputError, match="--time-format"):
+            parse_time(text)

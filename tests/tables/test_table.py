@@ -1,0 +1,274 @@
+import gzip
+import subprocess
+import sys
+from datetime import datetime, timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+import xlsxwriter
+from numpy.testing import assert_array_equal
+
+from shelljax.errors import DataWarning, InputError
+from shelljax.tables import ReadOptions, decode, long, open_table
+
+pytestmark = pytest.mark.filterwarnings("error::shelljax.errors.DataWarning")
+
+TIMES = [datetime(2024, 1, 11) + timedelta(hours=6 * i) for i in range(40)]
+VALUES = np.random.default_rng(0).normal(0, 2000, (40, 2)).round(2)
+NAMES = ["T °C", "flow"]
+
+
+def text(sep=",", number=str, time=str, header=None):
+    rows = [sep.join([time(t), *map(number, v)]) for t, v in zip(TIMES, VALUES, strict=True)]
+    return "\n".join([header or sep.join(["time", *NAMES]), *rows]) + "\n"
+
+
+def german(value):
+    return f"{value:,}".translate(str.maketrans(",.", ".,"))
+
+
+@pytest.fixture(params=[1 << 22, 300], ids=["whole", "blocks"])
+def read(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(decode, "BLOCK_BYTES", request.param)
+    monkeypatch.setattr(long, "_PART_ROWS", min(request.param // 30, long._PART_ROWS))
+
+    def read(content, **options):
+        path = tmp_path / "table [1]"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        table = open_table(path, ReadOptions(**options))
+        chunks = list(table.chunks(table.columns))
+        for field in ("values", "time", "asset", "row"):
+            parts = [getattr(chunk, field) for chunk in chunks]
+            setattr(table, field, None if parts[0] is None else np.concatenate(parts))
+        return table
+
+    return read
+
+
+def assert_clean(table, names=NAMES):
+    assert table.columns == names
+    assert_array_equal(table.values, VALUES)
+    assert_array_equal(table.time, np.array(TIMES, "datetime64[us]"))
+
+
+FORMS = {
+    **{e: text().encode(e) for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "gzip": gzip.compress(text().encode("utf-16")),
+    "crlf": text().replace("\n", "\r\n"),
+    "cr": text().replace("\n", "\r"),
+    "empty rows": text().replace("\n", "\n\n,,\n  \n"),
+    "spaces": text(" , "),
+    "quoted after spaces": text(", ", lambda v: f'"{v:,}"'),
+    "trailing separator": text().replace("\n", ",\n"),
+    "tab": text("\t"),
+    "aligned": text("   "),
+    "space": text(" ", header='time "T °C" flow'),
+    "decimal comma": text(";", lambda v: str(v).replace(".", ",")),
+    "grouped german": text(";", german),
+    "grouped": text(",", lambda v: f'"{v:,}"'),
+    "grouped by spaces": text("\t", lambda v: german(v).replace(".", "\u00a0")),
+    "sep line": "sep=;\n" + text(";"),
+    "title": "Pump 3, north hall\nExported,2024-02-01\nInterval,60,\n\n" + text(),
+    "comments": '# a 3" pipe\n# one, two, three\n' + text() + "# done\n",
+    "commented header": "# log\n# " + text(),
+    "units": text(header="time,T °C,flow\n,degC,m3/h"),
+    "nameless time": text(header=",T °C,flow"),
+    "row index": "".join(f"{i or ''},{row}\n" for i, row in enumerate(text().splitlines())),
+    "repeated header": text().replace("\n2024-01-15 00", "\ntime,T °C,flow\n2024-01-15 00"),
+    "totals": text() + "Total,1.5,2.5\n",
+    "stray byte": b"# caf\xe9\n" + text().encode(),
+    "accounting": text(number=lambda v: f"({-v})" if v < 0 else str(v)),
+    "trailing minus": text(number=lambda v: f"{-v}-" if v < 0 else str(v)),
+    "aligned AM/PM": text("  ", time=lambda t: f"{t:%m/%d/%Y %I:%M %p}"),
+    "footer": text() + "End of report\n",
+    "date and clock": text(time=lambda t: f"{t:%d.%m.%Y,%H:%M}", header="Date,Time,T °C,flow"),
+    "bare midnight": text(time=lambda t: str(t).removesuffix(" 00:00:00")),
+    "offset": text(time=lambda t: f"{t + timedelta(hours=2):%Y-%m-%dT%H:%M:%S}+02:00"),
+    "excel": text(time=lambda t: str((t - datetime(1899, 12, 30)) / timedelta(days=1))),
+    "epoch-s": text(time=lambda t: str((t - datetime(1970, 1, 1)) // timedelta(seconds=1))),
+    "epoch-ms": text(time=lambda t: str((t - datetime(1970, 1, 1)) // timedelta(milliseconds=1))),
+    **{
+        pattern: text(";", time=lambda t, pattern=pattern: t.strftime(pattern))
+        for pattern in (
+            "%Y-%m-%dT%H:%M:%S.%fZ",
+            "%Y-%m-%d %H:%M:%S,000",
+            "%d/%m/%y %H",
+            "%m/%d/%Y %I:%M:%S %p",
+            "%d-%b-%y %H:%M:%S",
+            "%B %d, %Y %I:%M %p",
+            "%Y%m%d%H%M%S",
+        )
+    },
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_reads_as_the_clean_file(read, form):
+    assert_clean(read(FORMS[form]))
+
+
+def test_names(read):
+    assert_clean(read(text(header='time,"a, b",^c.*$')), ["a, b", "[^c.*$]"])
+    assert_clean(read(text(header="time,101,102")), ["101", "102"])
+    assert_clean(read(text().split("\n", 1)[1]), ["c2", "c3"])
+    assert_clean(read("time,x,y\n" + text(), header_row=2))
+    assert read("1,2\n3,4\n", header_row=1).columns == ["1", "2"]
+    assert read("x\n1,5\n2,25\n").values.tolist() == [[1.5], [2.25]]
+    with pytest.warns(DataWarning, match="share a name"):
+        assert read("a,a\n1,2\n").columns == ["a", "a (2)"]
+
+
+def test_a_text_column_beside_a_value_is_not_long_form(read):
+    assert read("time,value,note\n2024-01-01,1,\n2024-01-02,2,loud\n").columns == ["value"]
+
+
+def test_find(read):
+    table = read("Flow,note\n1,fine\n2,loud\n")
+    assert table.find(" flow ") == "Flow"
+    with pytest.raises(InputError, match="Did you mean 'Flow'"):
+        table.find("flwo")
+    with pytest.raises(InputError, match="text column"):
+        table.find("note")
+
+
+def test_late_text_and_late_numbers_warn_once(read):
+    rows = ["1.5,Bad Input"] * 2500 + ["[-11059] No Good Data For Calculation,2", "#N/A,3"]
+    with pytest.warns(DataWarning, match="'b' 2,500, 'a' 2") as caught:
+        table = read("a,b\n" + "\n".join(rows))
+        list(table.chunks(["a"]))
+    assert len(caught) == 1
+    assert_array_equal(table.values[-3:], [[1.5, np.nan], [np.nan, 2], [np.nan, 3]])
+
+
+def test_text_with_spaces_in_a_white_space_table(read):
+    with pytest.warns(DataWarning, match="I/O Timeout"):
+        table = read("a b\n1 2\nI/O Timeout 4\n5 6\n")
+    assert_array_equal(table.values, [[1, 2], [np.nan, 4], [5, 6]])
+
+
+def test_sentinels(read):
+    with pytest.warns(DataWarning, match="-9999 in 'a'.*--missing"):
+        read("a\n1\n-9999\n")
+    table = read("a\n1\n-9999.0\nkaput\n", missing=["-9999", "kaput"])
+    assert_array_equal(table.values[:, 0], [1, np.nan, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("content", "flag", "options", "first"),
+    [
+        ("time,a\n01/02/2024,1\n", "--time-format", {"time_format": "day-first"}, 1),
+        ("time,a\n2024 day 32,1\n", "--time-format", {"time_format": "%Y day %j"}, 1),
+        ("a;b\n1,234;5\n", "--decimal", {"decimal": ","}, 1.234),
+        ("a;b\n1.234;5\n", "--decimal", {"decimal": ","}, 1234),
+        ("давление,b\n1,2\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, 1),
+        ("time,tag,x\n2024-01-01,a,3\n", "--layout", {"layout": "long"}, 3),
+    ],
+)
+def test_ambiguity_names_the_flag_that_settles_it(read, content, flag, options, first):
+    with pytest.raises(InputError, match=flag):
+        read(content)
+    assert read(content, **options).values[0, 0] == first
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("a,b\n", "No rows"),
+        (bytes(range(256)), "not a table"),
+        (gzip.compress(text().encode())[:-30], "cut short"),
+        (b"PAR1\x15\x00 and no more", "Parquet"),
+        (b"PK\x03\x04 and no more", "workbook"),
+        ("a,b\n1,2\n1,2\n1,2,5\n", "Line 4 has 3 cells"),
+        ('a,b\n1,2\n1,"2\n3,4\n5,6\n', "quote on line 3"),
+        ("a,b\n1,5,2,5\n3,5,4,5\n", "2 names and the rows have 4"),
+        ("1" * (1 << 21), "longer than the limit"),
+        ("1.5," * 10_001, "limit is 10,000"),
+    ],
+    ids=range(11),
+)
+def test_refusals(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+AUTUMN = [f"2024-10-27 0{hour}:{m:02}" for hour in (1, 2, 2, 3) for m in (0, 20, 40)]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_assets_and_a_repeated_hour_keep_their_order(read, step, interleaved):
+    rows = [(asset, i) for asset in ("07", "#2") for i in range(12)]
+    rows = (sorted(rows, key=lambda row: row[1]) if interleaved else rows)[::step]
+    table = read("u,time,x\n" + "".join(f"{a},{AUTUMN[i]},{i}\n" for a, i in rows), asset="U")
+    assert table.newest_first == (step < 0)
+    assert table.row.tolist() == list(range(24))[::step]
+    for asset in ("07", "#2"):
+        assert table.values[table.asset == asset, 0].tolist() == list(range(12))
+
+
+def test_disorder_and_unreadable_times_are_kept_and_reported(read):
+    with pytest.warns(DataWarning) as caught:
+        table = read("time,x\n2024-01-02,0\n2024-01-03,1\nsoon,2\n2024-01-01,3\n")
+    assert table.values[:, 0].tolist() == [0, 1, 2, 3]
+    assert np.isnat(table.time).tolist() == [False, False, True, False]
+    assert len(caught) == 2
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_long_form(read, step):
+    rows = [
+        f"{n},{t},{VALUES[i, j]},Good" for j, n in enumerate(NAMES) for i, t in enumerate(TIMES)
+    ]
+    table = read("Tag,Time,Value,Quality\n" + "\n".join(rows[::step]))
+    table.values, table.columns = table.values[:, ::step], table.columns[::step]
+    assert_clean(table)
+    rows = [f"{tag},{time},{i}" for tag in "ab" for i, time in enumerate(AUTUMN)]
+    table = read("tag,time,value\n" + "\n".join(rows[::step]))
+    assert table.values.tolist() == [[i, i] for i in range(12)]
+
+
+def test_long_form_fills_up_to_the_limit_but_not_over_bad_readings(read):
+    rows = [f"a,{t},{i},Good" for i, t in enumerate(TIMES[:7])]
+    rows += [f"b,{TIMES[0]},5,Good", f"b,{TIMES[4]},6,Good", f"b,{TIMES[5]},7,Bad"]
+    with pytest.warns(DataWarning, match="--fill-limit"):
+        table = read("tag,time,value,quality\n" + "\n".join(rows), fill_limit=2)
+    assert_array_equal(table.values[:, 1], [5, 5, 5, np.nan, 6, np.nan, np.nan])
+
+
+def test_parquet(read, tmp_path):
+    frame = pl.DataFrame({"at": TIMES, NAMES[0]: VALUES[:, 0], NAMES[1]: VALUES[:, 1]})
+    frame.with_columns(note=pl.lit("fine")).reverse().write_parquet(tmp_path / "p")
+    assert_clean(read((tmp_path / "p").read_bytes()))
+
+
+def test_workbook(read, tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "w", {"default_date_format": "d/m/yy hh:mm"}) as book:
+        sheet = book.add_worksheet("log")
+        sheet.write(1, 1, "Pump 3")
+        sheet.write_row(3, 1, ["time", *NAMES])
+        for i, time in enumerate(TIMES):
+            sheet.write_row(4 + i, 1, [time, *VALUES[i]])
+        book.add_worksheet("other").write_column(0, 0, ["x", 1.25e-12, "Bad", 1 / 3])
+    content = (tmp_path / "w").read_bytes()
+    with pytest.raises(InputError, match="--sheet"):
+        read(content)
+    assert_clean(read(content, sheet="LOG"))
+    assert_clean(read(content, sheet=1, header_row=4))
+    with pytest.warns(DataWarning, match="Bad"):
+        assert_array_equal(read(content, sheet="other").values[:, 0], [1.25e-12, np.nan, 1 / 3])
+
+
+def test_describe_and_progress(read):
+    table, shares = read(FORMS["grouped german"]), []
+    assert table.describe() == (
+        "separator semicolon, encoding utf-8, header on line 1, decimal comma, time 'time' (iso)"
+    )
+    list(table.chunks(["flow"], shares.append))
+    assert shares == sorted(shares) and shares[-1] == 1
+
+
+def test_jax_is_not_imported():
+    code = "import sys, shelljax.tables; sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

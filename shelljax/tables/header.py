@@ -119,6 +119,8 @@ def find_header(rows: list[list[str]], lines: list[int], header_row: int | None)
 def _precedes_data(row: list[str], headless: bool, width: int) -> bool:
     if is_comment(row) or is_units(row) or (headless and 2 * len(row) <= width):
         return True
+    if set(row) == {"", "-"}:
+        return True  # units of dimensionless channels, with none for the time
     return not has_value(row) and any(kind(c) == "word" or "--" in c for c in row)
 
 

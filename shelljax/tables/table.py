@@ -14,7 +14,7 @@ from shelljax.tables.decode import opened
 from shelljax.tables.delimited import Delimited
 from shelljax.tables.findings import Findings
 from shelljax.tables.long import LongForm, bad_quality, find_long_form, pivot
-from shelljax.tables.names import find_name, match_name
+from shelljax.tables.names import find_name, fold, match_name
 from shelljax.tables.options import DEFAULT_FILL_LIMIT, ReadOptions, check_width
 from shelljax.tables.source import Source
 from shelljax.tables.spool import Spool
@@ -92,11 +92,15 @@ class Table:
         self._fill_limit = DEFAULT_FILL_LIMIT if limit is None else limit
 
     def _tags(self, long: LongForm) -> list[str]:
-        tags: dict[str, None] = {}
+        """The tags that have a timed reading, each under the first of its spellings."""
+        assert self._timeline is not None
+        tags: dict[str, str] = {}
         for frame, _ in self._source.frames({}):
-            tags.update(dict.fromkeys(asset_names(frame[long.tag].unique(maintain_order=True))))
+            timed = frame[long.tag].filter(~np.isnat(self._timeline.read(frame)))
+            for tag in filter(None, asset_names(timed.unique(maintain_order=True))):
+                tags.setdefault(fold(tag), tag)
             check_width(len(tags))
-        return [tag for tag in tags if tag]
+        return list(tags.values())
 
     def describe(self) -> str:
         """One line that states how the file is being read."""
@@ -161,7 +165,7 @@ class Table:
         self, long: LongForm, findings: Findings, report: Progress
     ) -> Iterator[pl.DataFrame]:
         assert self._timeline is not None
-        numbers = {tag: at for at, tag in enumerate(self.columns)}
+        numbers = {fold(tag): at for at, tag in enumerate(self.columns)}
         mark = self._marks.get(long.value, self._options.decimal or ".")
         for frame, done in self._source.frames({long.value: mark}):
             tags, time = asset_names(frame[long.tag]), self._timeline.read(frame)
@@ -169,7 +173,8 @@ class Table:
             if long.quality:
                 values[bad_quality(frame[long.quality])] = np.nan
             findings.unreadable_times += int(np.isnat(time).sum())
-            tag = tags.replace_strict(numbers, default=None, return_dtype=pl.Int32)
+            known = {tag: numbers.get(fold(tag)) for tag in tags.unique()}
+            tag = tags.replace_strict(known, default=None, return_dtype=pl.Int32)
             asset = asset_names(frame[self.asset_column]) if self.asset_column else pl.lit("")
             readings = pl.DataFrame({"time": time, "tag": tag, "value": values})
             yield readings.with_columns(asset=asset).drop_nulls(["time", "tag"])

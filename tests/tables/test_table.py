@@ -73,6 +73,7 @@ FORMS = {
     "comments": '# a 3" pipe\n# one, two, three\n' + text() + "# done\n",
     "commented header": "# log\n# " + text(),
     "units": text(header="time,T °C,flow\n,degC,m3/h"),
+    "dashes for units": text(header="time,T °C,flow\n,-,-"),
     "nameless time": text(header=",T °C,flow"),
     "row index": "".join(f"{i or ''},{row}\n" for i, row in enumerate(text().splitlines())),
     "repeated header": text().replace("\n2024-01-15 00", "\ntime,T °C,flow\n2024-01-15 00"),
@@ -235,6 +236,12 @@ def test_long_form_fills_up_to_the_limit_but_not_over_bad_readings(read):
     with pytest.warns(DataWarning, match="--fill-limit"):
         table = read("tag,time,value,quality\n" + "\n".join(rows), fill_limit=2)
     assert_array_equal(table.values[:, 1], [5, 5, 5, np.nan, 6, np.nan, np.nan])
+
+
+def test_long_form_tags_ignore_case_and_need_a_time(read):
+    with pytest.warns(DataWarning, match="no readable time"):
+        table = read("tag,time,value\nFlow,2024-01-01,1\nFLOW,2024-01-02,2\nTotal,,3\n")
+    assert (table.columns, table.values.tolist()) == (["Flow"], [[1], [2]])
 
 
 def test_parquet(read, tmp_path):

@@ -1,0 +1,121 @@
+"""The public data sets, split as docs/benchmarks.md describes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+
+@dataclass
+class Stream:
+    """One file or engine, scored from a fresh state. Rows may be neither healthy nor faulty."""
+
+    conditions: np.ndarray
+    responses: np.ndarray
+    healthy: np.ndarray
+    faulty: np.ndarray
+
+
+@dataclass
+class Task:
+    conditions: np.ndarray
+    responses: np.ndarray
+    streams: list[Stream]
+    noise_floor: float | None = None
+
+
+def _whole(conditions, responses, faulty):
+    flags = np.full(len(responses), faulty)
+    return Stream(conditions, responses, ~flags, flags)
+
+
+def tep(data):
+    streams = []
+    for fault in range(22):
+        rows = np.loadtxt(data / "tep" / f"d{fault:02}_te.dat")
+        healthy = np.full(len(rows), fault == 0)
+        streams.append(Stream(rows[:, :0], rows, healthy, ~healthy & (np.arange(len(rows)) >= 160)))
+    history = np.loadtxt(data / "tep" / "d00.dat").T
+    return Task(history[:, :0], history, streams)
+
+
+def cmapss(data):
+    table = np.loadtxt(data / "cmapss" / "train_FD002.txt.gz")
+    history = table[(table[:, 0] % 2 == 1) & (table[:, 1] <= 50)]
+    streams = []
+    for unit in np.unique(table[table[:, 0] % 2 == 0, 0]):
+        rows = table[table[:, 0] == unit]
+        cycle = rows[:, 1]
+        streams.append(Stream(rows[:, 2:5], rows[:, 5:], cycle <= 50, cycle > cycle.max() - 60))
+    return Task(history[:, 2:5], history[:, 5:], streams)
+
+
+def batadal(data):
+    def read(name):
+        table = pl.read_csv(data / "batadal" / name, infer_schema_length=None)
+        roles = (table.select(pl.col(f"^[{letters}]_.*$")).to_numpy() for letters in ("SL", "FP"))
+        return *roles, table["ATT_FLAG"].to_numpy()
+
+    *history, _ = read("dataset03.csv")
+    *test, flag = read("dataset04.csv")
+    return Task(*history, [Stream(*test, flag == 0, flag == 1)], noise_floor=0.005)
+
+
+def hydraulic(data):
+    archive = np.load(data / "zema" / "zema_1hz.npz")
+    cycles, sensors, profile = (
+        archive["X"].astype(float),
+        list(archive["sensors"]),
+        archive["profile"],
+    )
+    kept = [not name.startswith("TS") and name not in ("CE", "CP") for name in sensors]
+    conditions = cycles[:, sensors.index("TS1")].mean(axis=1, keepdims=True)
+    responses = cycles[:, kept].reshape(len(cycles), -1)
+    healthy = (profile[:, 1] == 100) & (profile[:, 2] == 0)
+    odd = (np.cumsum(healthy) - 1) // 20 % 2 == 1
+    streams = [
+        _whole(conditions[rows], responses[rows], faulty)
+        for rows, faulty in ((healthy & odd, False), (~healthy, True))
+    ]
+    return Task(conditions[healthy & ~odd], responses[healthy & ~odd], streams)
+
+
+def turbine_year(data, year):
+    table = pl.read_csv(data / "gas_turbine" / f"gt_{year}.csv", infer_schema_length=None)
+    conditions = ["AT", "AP", "AH", "TEY"]
+    return table.select(conditions).to_numpy(), table.drop(conditions).to_numpy()
+
+
+def gas_turbine(data):
+    conditions, responses = turbine_year(data, 2011)
+    odd = np.arange(len(responses)) // 168 % 2 == 1
+    rng = np.random.default_rng(0)
+    faulty = responses[odd].copy()
+    channel = rng.integers(faulty.shape[1], size=len(faulty))
+    size = rng.choice([-0.5, 0.5], len(faulty)) * responses[~odd].std(axis=0)[channel]
+    faulty[np.arange(len(faulty)), channel] += size
+    streams = [
+        _whole(conditions[odd], responses[odd], False),
+        _whole(conditions[odd], faulty, True),
+    ]
+    return Task(conditions[~odd], responses[~odd], streams)
+
+
+def skab(data):
+    """One task for each of the 34 runs."""
+    conditions = ["Temperature", "Thermocouple"]
+    for path in sorted((data / "skab").glob("*/*.csv")):
+        table = pl.read_csv(path, separator=";", infer_schema_length=None)
+        x = table.select(conditions).to_numpy()
+        y = table.drop("datetime", "anomaly", "changepoint", *conditions).to_numpy()
+        faulty = table["anomaly"].to_numpy()[400:] == 1
+        yield Task(x[:400], y[:400], [Stream(x[400:], y[400:], ~faulty, faulty)])
+
+
+SETS = {
+    "TEP": tep,
+    "C-MAPSS": cmapss,
+    "BATADAL": batadal,
+    "Hydraulic": hydraulic,
+    "Gas turbine": gas_turbine,
+}

@@ -1,0 +1,169 @@
+"""The clusterer's sequential part: which cluster each row joins, and which clusters fuse.
+
+Only the masked columns enter here. The search for the closest pair of clusters is exact, but it
+seldom measures more than a few of them. Each cluster keeps a `clearance`, such that any two
+clusters are at least the mean of their clearances apart. A centroid that moves by δ loses 2δ of
+it, which costs nothing to note. A search measures only clusters whose clearance is below the best
+distance found so far, and restores theirs in passing.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from shelljax.core import _loops
+from shelljax.core._numerics import ratio, smallest, squared_distances
+
+
+class Rules(NamedTuple):
+    slots: Int[Array, ""]
+    cdist: Float[Array, ""]
+    weights: Float[Array, " masked"]
+    normalize: Bool[Array, ""]
+
+
+class Sketch(NamedTuple):
+    """The clusters as the decisions see them. `scatter` sums squared deviations over all rows."""
+
+    centroids: Float[Array, "masked clusters"]
+    population: Int[Array, " clusters"]
+    clearance: Float[Array, " clusters"]
+    scatter: Float[Array, " masked"]
+    low: Float[Array, " masked"]
+    high: Float[Array, " masked"]
+
+
+class Decision(NamedTuple):
+    """What became of one row. A row that is not finite is skipped: its cluster is -1.
+
+    Attributes:
+        cluster: The slot that took the row.
+        fused_into: The slot that took over that slot's earlier rows, or -1 if none fused.
+        distance: The distance to the nearest cluster (the paper's `sdrc`); 0 while slots are free.
+        searched: Whether that distance passed `dmax`, so that the closest pair was looked for.
+    """
+
+    cluster: Int[Array, "*rows"]
+    fused_into: Int[Array, "*rows"]
+    distance: Float[Array, "*rows"]
+    searched: Bool[Array, "*rows"]
+
+
+def scales(rules: Rules, low: Array, high: Array) -> Float[Array, " masked"]:
+    """What each masked column is multiplied by in a distance."""
+    return jnp.where(
+        rules.normalize, ratio(rules.weights, jnp.maximum(high - low, 0)), rules.weights
+    )
+
+
+def _get(array: Array, slot: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, slot, -1, False, allow_negative_indices=False)
+
+
+def _put(array: Array, slot: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, slot, -1, allow_negative_indices=False)
+
+
+def _closest_pair(sketch: Sketch, scale: Array, below: Array) -> tuple[Array, Array, Array]:
+    """The closest two slots if they are nearer than `below`, else -1; and the new clearances."""
+    slots = jnp.arange(len(sketch.population), dtype=jnp.int32)
+    vacant = sketch.population == 0
+
+    def tightest(clearance: Array) -> tuple[Array, Array]:
+        return smallest(jnp.where(vacant, jnp.inf, jnp.maximum(clearance, 0)))
+
+    def measure(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        slot, _, best, first, second, clearance = search
+        squares = squared_distances(_get(sketch.centroids, slot), sketch.centroids, scale)
+        apart = jnp.where(vacant | (slots == slot), jnp.inf, jnp.sqrt(squares))
+        other, gap = smallest(apart)
+        clearance = jnp.where(slots == slot, gap, jnp.minimum(clearance, apart))
+        first = jnp.where(gap < best, jnp.minimum(slot, other), first)
+        second = jnp.where(gap < best, jnp.maximum(slot, other), second)
+        return *tightest(clearance), jnp.minimum(gap, best), first, second, clearance
+
+    none = jnp.int32(-1)
+    start = (*tightest(sketch.clearance), below, none, none, sketch.clearance)
+    *_, first, second, clearance = lax.while_loop(
+        lambda s: s[1] < s[2], measure, _loops.varying(start)
+    )
+    return first, second, clearance
+
+
+def _advance(
+    rules: Rules, carry: tuple[Sketch, Array], row: tuple[Array, Array]
+) -> tuple[tuple[Sketch, Array], Decision]:
+    (sketch, seen), (point, valid) = carry, row
+    dtype = point.dtype
+    low = jnp.where(valid, jnp.minimum(sketch.low, point), sketch.low)
+    high = jnp.where(valid, jnp.maximum(sketch.high, point), sketch.high)
+    scale, before = scales(rules, low, high), scales(rules, sketch.low, sketch.high)
+    shrink = jnp.where(scale < before, scale / before, 1).min(initial=1)
+    sketch = sketch._replace(clearance=sketch.clearance * shrink, low=low, high=high)
+
+    squares = squared_distances(point, sketch.centroids, scale)
+    nearest, square = smallest(jnp.where(sketch.population == 0, jnp.inf, squares))
+    filling = seen < rules.slots
+    distance = jnp.where(valid & ~filling, jnp.sqrt(square), 0)
+    spread = jnp.sum(sketch.scatter * scale * scale) / jnp.maximum(seen, 1).astype(dtype)
+    searched = distance > rules.cdist * jnp.sqrt(spread)
+    kept, freed, clearance = _closest_pair(sketch, scale, jnp.where(searched, distance, 0))
+    fused = kept >= 0
+
+    # A row that joins a cluster and a cluster that fuses with another are the same update.
+    target = jnp.where(fused, kept, jnp.where(filling, seen, nearest))
+    source = jnp.maximum(freed, 0)
+    joining = jnp.where(fused, _get(sketch.population, source), valid.astype(jnp.int32))
+    resident = _get(sketch.population, target)
+    centroid = _get(sketch.centroids, target)
+    shift = jnp.where(fused, _get(sketch.centroids, source), point) - centroid
+    move = shift * (joining.astype(dtype) / jnp.maximum(resident + joining, 1).astype(dtype))
+    margin = _get(clearance, target) - 2 * jnp.sqrt(jnp.sum(jnp.square(move * scale)))
+    unknown = jnp.asarray(-1e30, dtype)
+    margin = jnp.where(resident == 0, unknown, margin)
+
+    cluster = jnp.where(fused, source, target)
+
+    def store(array: Array, merged: Array, restarted: Array) -> Array:
+        return _put(_put(array, target, merged), cluster, jnp.where(fused, restarted, merged))
+
+    sketch = sketch._replace(
+        centroids=store(sketch.centroids, centroid + move, point),
+        population=store(sketch.population, resident + joining, jnp.int32(1)),
+        clearance=store(clearance, margin, unknown),
+        scatter=sketch.scatter + resident.astype(dtype) * move * shift,
+    )
+    decision = Decision(jnp.where(valid, cluster, -1), kept, distance, searched)
+    return (sketch, seen + valid.astype(jnp.int32)), decision
+
+
+@partial(_loops.kernel, lockstep=False)
+def decide(
+    rules: Rules, sketch: Sketch, points: Float[Array, "rows masked"], valid: Bool[Array, " rows"]
+) -> tuple[Sketch, Decision]:
+    """Steps 5 to 10 of the paper's addendum, row after row. Invalid points must be finite."""
+    start = _loops.varying((sketch, sketch.population.sum(dtype=jnp.int32)))
+    (sketch, _), decisions = lax.scan(
+        lambda c, row: _advance(rules, c, row), start, (points, valid)
+    )
+    return sketch, decisions
+
+
+@partial(_loops.kernel, lockstep=False)
+def trace_back(
+    slots: Int[Array, " clusters"], decisions: Decision
+) -> tuple[Int[Array, " clusters"], Int[Array, " rows"]]:
+    """Where the earlier contents of each slot, and each row, are after all the fusions."""
+
+    def undo(ends: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        cluster, fused_into = row
+        slot = jnp.maximum(cluster, 0)
+        label = jnp.where(cluster >= 0, _get(ends, slot), -1)
+        return _put(ends, slot, _get(ends, jnp.where(fused_into >= 0, fused_into, slot))), label
+
+    return lax.scan(
+        undo, _loops.varying(slots), (decisions.cluster, decisions.fused_into), reverse=True
+    )

@@ -1,0 +1,115 @@
+"""How sequential work is compiled. Nothing here changes a result."""
+
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, PyTree
+
+Function = Callable[..., PyTree]
+
+
+def _on_one_device() -> bool:
+    """Whether the code being traced is sure not to be split over devices by the compiler."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+
+
+def _as_one_kernel(function: Function, *arguments: PyTree) -> PyTree:
+    """Have XLA's CPU backend compile a whole loop into one native function.
+
+    JAX 0.10 otherwise dispatches each operation of each iteration through its runtime, at five
+    times the cost of a small step. JAX 0.12 does this by itself, so later versions are left alone.
+    """
+    if jax.__version_info__[:2] != (0, 10):
+        return function(*arguments)
+    leaves, tree = jax.tree.flatten(arguments)
+
+    @jax.jit
+    def kernel(*filled: Array) -> tuple[PyTree, Array]:
+        given = iter(filled)
+        whole = [next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+        # XLA aborts on a parameter that optimization leaves unread. So each one is read here, and
+        # barriers keep constants from being folded in and this sum from being dropped.
+        witness = sum(leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in filled)
+        return function(*tree.unflatten(whole)), jnp.asarray(witness)
+
+    result, witness = kernel(*lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
+    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier((result, witness))[0]
+
+
+def _one_by_one(function: Function) -> Function:
+    """Make `vmap` of a function a loop over the batch, at any depth of nesting."""
+    batched_as_loop = jax.custom_batching.custom_vmap(function)
+
+    @batched_as_loop.def_vmap
+    def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        def spread(leaf: Array, has_axis: bool) -> Array:
+            return leaf if has_axis else lax.broadcast(leaf, (size,))
+
+        stacked = jax.tree.map(spread, list(arguments), batched)
+        result = _one_by_one(lambda *all_: lax.map(lambda one: function(*one), all_))(*stacked)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return batched_as_loop
+
+
+def kernel(function: Function, *, lockstep: bool) -> Function:
+    """Compile a loop of small steps for the CPU; on an accelerator it stays as written.
+
+    Under `vmap`, a `lockstep` loop advances all assets together, which suits scalar steps.
+    Otherwise the CPU takes one asset after another, so that none waits for another's branches.
+    """
+    plain = jax.jit(function)
+    tuned = partial(_as_one_kernel, plain)
+
+    @jax.custom_jvp
+    def dispatch(*arguments: PyTree) -> PyTree:
+        on_cpu = tuned if lockstep else _one_by_one(tuned)
+        return lax.platform_dependent(*arguments, cpu=on_cpu, default=plain)
+
+    dispatch.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    compiled = jax.jit(dispatch)
+
+    @wraps(function)
+    def run(*arguments: PyTree) -> PyTree:
+        return (compiled if _on_one_device() else plain)(*arguments)
+
+    return run
+
+
+def varying(start: PyTree) -> PyTree:
+    """A loop's first carry, typed as differing between devices, as `shard_map` requires."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def cast(leaf: Any) -> Array:
+        new = tuple(set(axes) - jax.typeof(leaf).manual_axis_type.varying)
+        return lax.pcast(leaf, new, to="varying") if new else leaf
+
+    return jax.tree.map(cast, start) if axes else start
+
+
+def scanned(step: Function, *, lockstep: bool = True) -> Function:
+    """`scan(config, state, rows)` for a `step(config, state, row)` without gathers or products."""
+    loop = kernel(
+        lambda c, s, rows: lax.scan(partial(step, c), varying(s), rows), lockstep=lockstep
+    )
+
+    def scan(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+        if len(jax.tree.leaves(rows)[0]) != 1:
+            return loop(config, state, rows)
+        state, info = step(config, state, jax.tree.map(lambda leaf: leaf[0], rows))
+        return state, jax.tree.map(lambda leaf: leaf[None], info)
+
+    return scan
+
+
+def only_row(result: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    """The result of a scan over one row, as a step returns it."""
+    state, infos = result
+    return state, jax.tree.map(lambda leaf: leaf[0], infos)

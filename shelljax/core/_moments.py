@@ -1,0 +1,62 @@
+"""Populations, means and variances of groups of rows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+from shelljax.core._numerics import ratio
+
+
+class Moments(NamedTuple):
+    """What each cluster remembers of its rows. The variance divides by the population."""
+
+    population: Int[Array, " clusters"]
+    mean: Float[Array, "clusters columns"]
+    variance: Float[Array, "clusters columns"]
+
+
+def empty(clusters: int, columns: int, dtype: DTypeLike) -> Moments:
+    """Clusters that hold no row."""
+    shape = (clusters, columns)
+    return Moments(jnp.zeros(clusters, jnp.int32), jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+
+
+def totals(values: Array, labels: Int[Array, " rows"], clusters: int) -> Array:
+    """The sum of the rows with each label. Rows labelled -1 count nowhere, NaN or not."""
+    return jax.ops.segment_sum(values, labels, clusters)
+
+
+def of_rows(
+    rows: Float[Array, "rows columns"], labels: Int[Array, " rows"], clusters: int
+) -> Moments:
+    """The moments of the rows with each label."""
+    population = totals(jnp.ones_like(labels), labels, clusters).astype(jnp.int32)
+    count = population[:, None]
+    rough = ratio(totals(rows, labels, clusters), count)
+    deviation = jnp.where(labels[:, None] >= 0, rows - rough[labels], 0)
+    # The second pass also recovers what the first sum lost to a large offset.
+    rest = ratio(totals(deviation, labels, clusters), count)
+    square = ratio(totals(deviation * deviation, labels, clusters), count)
+    return Moments(population, rough + rest, jnp.maximum(square - rest * rest, 0))
+
+
+def regroup(parts: Moments, labels: Int[Array, " parts"], clusters: int) -> Moments:
+    """Pool groups of rows into clusters, exactly (Chan's formula)."""
+    population = totals(parts.population, labels, clusters)
+    share = ratio(parts.population.astype(parts.mean.dtype), population[labels])[:, None]
+    rough = totals(share * parts.mean, labels, clusters)
+    mean = rough + totals(share * (parts.mean - rough[labels]), labels, clusters)
+    offset = jnp.where(share > 0, parts.mean - mean[labels], 0)
+    return Moments(population, mean, totals(share * (parts.variance + offset**2), labels, clusters))
+
+
+def pool(first: Moments, second: Moments) -> Moments:
+    """The moments of both sets of rows, cluster by cluster."""
+    population = first.population + second.population
+    share = ratio(second.population.astype(first.mean.dtype), population)[:, None]
+    shift = second.mean - first.mean
+    variance = (1 - share) * (first.variance + share * shift * shift) + share * second.variance
+    return Moments(population, first.mean + share * shift, variance)

@@ -1,0 +1,124 @@
+"""Array operations that stay exact on accelerators and finite under `grad`."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+TINY = 1e-30
+
+
+def floating(values: ArrayLike) -> Float[Array, "..."]:
+    """The values as an array of their own float type, or of the default one."""
+    values = jnp.asarray(values)
+    return values.astype(jnp.result_type(values, float))
+
+
+def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b` at full precision: GPUs and TPUs default to 10 or 7 bits of mantissa."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def rows_dot(
+    rows: Float[Array, "rows inner"], matrix: Float[Array, "inner outer"]
+) -> Float[Array, "rows outer"]:
+    """`rows @ matrix`, for rows that may be a single one."""
+    return dot(rows, matrix)
+
+
+def sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with value and gradient 0 at and below zero. NaN stays NaN."""
+    vanishes = square <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+
+
+def norm(vectors: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """The Euclidean norm over the last axis, with gradient 0 at the origin."""
+    return sqrt(jnp.sum(vectors * vectors, axis=-1))
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Float[Array, "..."]:
+    """`top / bottom`, and 0 where the bottom is 0."""
+    top = floating(top)
+    bottom = jnp.asarray(bottom).astype(top.dtype)
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def masked_mean(
+    values: Float[Array, "..."], keep: Bool[Array, "..."], axis: int | tuple[int, ...] | None = None
+) -> Float[Array, "..."]:
+    """The mean of the kept values, and 0 where none is kept."""
+    keep = jnp.broadcast_to(keep, values.shape)
+    return ratio(jnp.where(keep, values, 0).sum(axis), keep.astype(values.dtype).sum(axis))
+
+
+def smallest(values: Float[Array, "... n"]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
+    """The first index and the value of the minimum of non-negative floats, over the last axis.
+
+    Such floats sort as their bit patterns do. Two integer reductions vectorize on the CPU, which
+    `argmin` and a float `min` do not, because they have to propagate NaN.
+    """
+    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
+    least = bits.min(-1, keepdims=True)
+    size = values.shape[-1]
+    position = lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
+    index = jnp.where(bits == least, position, size - 1).min(-1)
+    return index, lax.bitcast_convert_type(least[..., 0], values.dtype)
+
+
+def squared_distances(
+    points: Float[Array, "*rows conditions"],
+    centroids: Float[Array, "conditions clusters"],
+    weights: Float[Array, " conditions"],
+) -> Float[Array, "*rows clusters"]:
+    """Weighted squared distances, from differences so that near points do not cancel."""
+    total = jnp.zeros((*points.shape[:-1], centroids.shape[1]), points.dtype)
+    # A sum written out over the few conditions fuses into one loop along the clusters.
+    for axis in range(points.shape[-1]):
+        along = points[..., axis, None] - jnp.broadcast_to(centroids[axis], total.shape)
+        total += jnp.square(along * weights[axis])
+    return total
+
+
+def quantiles(
+    ordered: Float[Array, " rows"], count: Int[Array, ""], shares: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """Quantiles of the first `count` entries of a sorted array, interpolated linearly."""
+    last = jnp.maximum(count - 1, 0)
+    position = jnp.clip(shares, 0, 1) * last.astype(ordered.dtype)
+    below = jnp.floor(position)
+    index = below.astype(jnp.int32)
+    low, high = ordered[index], ordered[jnp.minimum(index + 1, last)]
+    return jnp.where(count > 0, low + (position - below) * (high - low), 0)
+
+
+def sort_kept(values: Float[Array, " rows"], keep: Bool[Array, " rows"]) -> Float[Array, " rows"]:
+    """The kept values in rising order, followed by infinities."""
+    return lax.sort(jnp.where(keep, values, jnp.inf), is_stable=False)
+
+
+@jax.custom_jvp
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """Eigenvalues, rising, and eigenvectors, with a finite derivative at repeated eigenvalues."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@eigh.defjvp
+def _eigh_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    values, vectors = eigh(*primals)
+    change = dot(vectors.T, dot((tangents[0] + tangents[0].T) / 2, vectors))
+    gaps = values[None, :] - values[:, None]
+    # Within a repeated eigenvalue any basis serves, so the vectors are held still there.
+    distinct = jnp.abs(gaps) > 8 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    turn = jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0)
+    return (values, vectors), (jnp.diagonal(change), dot(vectors, turn * change))
+
+
+def leave_out(sums: Float[Array, "folds ..."]) -> Float[Array, "folds+1 ..."]:
+    """The total without each fold in turn, and last with all. Subtracting would lose digits."""
+    others = 1 - jnp.eye(len(sums) + 1, len(sums), dtype=sums.dtype)
+    return dot(others, sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])

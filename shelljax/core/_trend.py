@@ -1,0 +1,72 @@
+"""The moving average of residual vectors, which the slow comparison measures."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from shelljax.core import _loops
+from shelljax.core._numerics import norm, ratio
+
+
+class Config(NamedTuple):
+    """`bound` caps the length of a row before it is averaged.
+
+    An average longer than `limit` restarts from zero once the latest rows are, by `proof` in
+    squared length, closer to zero than to it. So it does not linger after a fault has ended.
+    `ordinary` is the length that noise alone gives it.
+    """
+
+    smoothing: Float[Array, ""]
+    bound: Float[Array, ""]
+    limit: Float[Array, ""]
+    ordinary: Float[Array, ""]
+    proof: Float[Array, ""]
+
+
+class State(NamedTuple):
+    average: Float[Array, " channels"]
+    recovery: Float[Array, ""]
+
+
+class Info(NamedTuple):
+    """The average after the row, its length, and the row's distance from the average before it."""
+
+    average: Float[Array, "*rows channels"]
+    length: Float[Array, "*rows"]
+    departure: Float[Array, "*rows"]
+
+
+def init(channels: int, dtype: DTypeLike) -> State:
+    """A stream starts where the history was: on the manifold."""
+    return State(jnp.zeros(channels, dtype), jnp.zeros((), dtype))
+
+
+def _step(config: Config, state: State, row: tuple[Array, Array, Array]) -> tuple[State, Info]:
+    residual, factor, counts = row
+    before = state.average
+    square = jnp.sum(before * before)
+    doubt = square - config.ordinary**2 - 2 * factor * jnp.sum(residual * before)
+    recovery = jnp.where(square > config.limit**2, jnp.maximum(state.recovery + doubt, 0), 0)
+    recovered = recovery > config.proof
+    kept = jnp.where(recovered, 0, 1 - config.smoothing)
+    average = jnp.where(counts, kept * before + (config.smoothing * factor) * residual, before)
+    recovery = jnp.where(counts, jnp.where(recovered, 0, recovery), state.recovery)
+    return State(average, recovery), Info(average, norm(average), norm(residual - before))
+
+
+_scan = _loops.scanned(_step, lockstep=False)
+
+
+def scan(
+    config: Config,
+    state: State,
+    residuals: Float[Array, "rows channels"],
+    boost: Float[Array, " rows"],
+    counts: Bool[Array, " rows"],
+) -> tuple[State, Info]:
+    """Average in the rows that count, each times its `boost` and then bounded."""
+    length = norm(residuals)
+    factor = jnp.where(boost * length > config.bound, ratio(config.bound, length), boost)
+    return _scan(config, state, (residuals, factor, counts))

@@ -1,0 +1,93 @@
+"""Alarm management: from rows that pass a limit to alarms, and from alarms to events.
+
+>>> config = Config(needed=2, window=3, clear_after=2)
+>>> state, info = scan(config, init(config), jnp.array([2.0, 0.0, 2.0, 0.0, 0.0]))
+>>> info.alarm.tolist()
+[False, False, True, True, False]
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from shelljax.core import _loops
+
+__all__ = ["Config", "Info", "State", "init", "scan", "step"]
+
+LONGEST_WINDOW = 32
+
+
+class Config(NamedTuple):
+    """When alarms rise and clear. All settings are traced.
+
+    Attributes:
+        needed: An alarm rises on a row over the limit, if this many of the last `window` are.
+        window: At most 32 rows.
+        clear_after: It clears on the last of this many rows in a row within the limit.
+        event_gap: An event closes after this many rows without an alarm.
+    """
+
+    needed: ArrayLike = 1
+    window: ArrayLike = 1
+    clear_after: ArrayLike = 1
+    event_gap: ArrayLike = 20
+
+
+class State(NamedTuple):
+    """`recent` has one bit for each of the last rows. `peak` is 0 unless an event is open."""
+
+    recent: UInt32[Array, ""]
+    alarm: Bool[Array, ""]
+    calm: Int[Array, ""]
+    since_alarm: Int[Array, ""]
+    peak: Float[Array, ""]
+
+
+class Info(NamedTuple):
+    """Whether the row alarms, opens an event, is its worst row so far, or closes it."""
+
+    alarm: Bool[Array, "*rows"]
+    opens: Bool[Array, "*rows"]
+    peaks: Bool[Array, "*rows"]
+    closes: Bool[Array, "*rows"]
+
+
+def init(config: Config, dtype: DTypeLike = float) -> State:
+    """No alarm, and no open event."""
+    del config
+    counters = (jnp.zeros((), kind) for kind in (jnp.uint32, bool, jnp.int32, jnp.int32))
+    return State(*counters, jnp.zeros((), dtype))
+
+
+def step(config: Config, state: State, severity: Float[Array, ""]) -> tuple[State, Info]:
+    """Take one row's severity: over the limit if above 1, and skipped if NaN."""
+    severity = jnp.asarray(severity, state.peak.dtype)
+    over = severity > 1
+    unused = (LONGEST_WINDOW - jnp.clip(config.window, 1, LONGEST_WINDOW)).astype(jnp.uint32)
+    recent = (state.recent << 1 | over.astype(jnp.uint32)) << unused >> unused
+    calm = jnp.where(over, 0, jnp.minimum(state.calm + 1, config.clear_after)).astype(jnp.int32)
+    rises = over & (lax.population_count(recent).astype(jnp.int32) >= config.needed)
+    alarm = rises | (state.alarm & (calm < config.clear_after))
+
+    is_open = state.peak > 0
+    since_alarm = jnp.where(is_open & ~alarm, state.since_alarm + 1, 0)
+    closes = is_open & ~alarm & (since_alarm >= config.event_gap)
+    peaks = alarm & (severity > state.peak)
+    peak = jnp.where(closes, 0, jnp.where(peaks, severity, state.peak))
+
+    judged = ~jnp.isnan(severity)
+    moved = State(recent, alarm, calm, since_alarm, peak)
+    info = Info(alarm & judged, alarm & ~is_open & judged, peaks, closes & judged)
+    return jax.tree.map(lambda new, old: jnp.where(judged, new, old), moved, state), info
+
+
+_scan = _loops.scanned(step)
+
+
+def scan(config: Config, state: State, severities: Float[Array, " rows"]) -> tuple[State, Info]:
+    """Take many rows, as `step` after `step` would."""
+    return _scan(config, state, jnp.asarray(severities))

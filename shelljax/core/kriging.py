@@ -1,0 +1,256 @@
+"""Kriging: the manifold between the clusters, and how well it is known there.
+
+Each channel is a Matérn 5/2 process plus a linear drift with Gaussian slopes, around an unknown
+constant. A cluster's mean observes it with variance `dispersion / population`. Channels share the
+length scales but have their own signal variance, so one eigendecomposition of √p·G·√p makes every
+channel's system diagonal.
+
+>>> x = jnp.linspace(0, 1, 9)[:, None]
+>>> manifold = fit(x, jnp.sin(3 * x), jnp.full((9, 1), 1e-4), jnp.full(9, 50))
+>>> mean, sigma_m = predict(manifold, jnp.array([[0.3]]))
+>>> round(float(mean[0, 0]), 2), bool(sigma_m[0] < 0.01)
+(0.78, True)
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Shaped
+
+from shelljax.core import _loops
+from shelljax.core._numerics import (
+    TINY,
+    dot,
+    eigh,
+    floating,
+    ratio,
+    rows_dot,
+    sqrt,
+    squared_distances,
+)
+
+__all__ = ["Manifold", "fit", "fit_length_scales", "predict", "predict_channels"]
+
+# The variance of the drift's slope over one length scale, as a share of the Matérn variance.
+DRIFT = 2.0
+# Eigenvalues below this share of the trace are rounding noise in float32.
+_JITTER = 1e-6
+# Reciprocals of the Taylor coefficients of 1 - Matérn, from s¹⁰ down to s².
+_SERIES = (-172800, 22680, -3456, 630, -144, 45, -24, float("inf"), 6)
+
+
+class Manifold(NamedTuple):
+    """A factorized kriging system. Predicting from it takes only products.
+
+    `centroids`, `length_scales` and `signal` (each channel's process variance) describe the fit;
+    the other fields are its factors.
+    """
+
+    centroids: Float[Array, "clusters conditions"]
+    length_scales: Float[Array, " conditions"]
+    signal: Float[Array, " channels"]
+    share: Float[Array, " clusters"]
+    anchor: Float[Array, " clusters"]
+    basis: Float[Array, "clusters clusters"]
+    recovery: Float[Array, " clusters"]
+    level: Float[Array, " channels"]
+    level_variance: Float[Array, " channels"]
+    coefficients: Float[Array, "clusters channels"]
+    uncertainty: Float[Array, "clusters channels"]
+
+
+def _variogram(
+    points: Float[Array, "rows conditions"],
+    centroids: Float[Array, "clusters conditions"],
+    length_scales: Float[Array, " conditions"],
+) -> Float[Array, "rows clusters"]:
+    """Half the expected squared difference. Unlike a covariance it keeps its digits at short range."""
+    square = jnp.minimum(squared_distances(points, centroids.T, 1 / length_scales), 1e12)
+    s = sqrt(5 * square)
+    t = jnp.minimum(s, 0.5)
+    series = jnp.zeros_like(t)
+    for denominator in _SERIES:
+        series = series * t + 1 / denominator
+    series *= t * t
+    matern = jnp.where(s < 0.5, series, 1 - (1 + s + s * s / 3) * jnp.exp(-s))
+    return matern + DRIFT / 2 * square
+
+
+class _Geometry(NamedTuple):
+    share: Float[Array, " clusters"]
+    anchor: Float[Array, " clusters"]
+    basis: Float[Array, "clusters clusters"]
+    eigenvalues: Float[Array, " clusters"]
+    jitter: Float[Array, ""]
+
+
+def _geometry(centroids: Array, population: Array, length_scales: Array) -> _Geometry:
+    """Diagonalize the covariance of the cluster means about their weighted average."""
+    share, root = ratio(population, population.sum()), sqrt(population)
+    variogram = _variogram(centroids, centroids, length_scales)
+    anchor = dot(variogram, share)
+    covariance = anchor[:, None] + anchor[None, :] - dot(anchor, share) - variogram
+    eigenvalues, vectors = eigh(root[:, None] * covariance * root[None, :])
+    basis = root[:, None] * vectors
+    basis -= share[:, None] * basis.sum(axis=0, keepdims=True)
+    jitter = _JITTER * jnp.maximum(dot(population, anchor), 1e-6)
+    return _Geometry(share, anchor, basis, jnp.maximum(eigenvalues, 0) + jitter, jitter)
+
+
+def _signal_to_noise(geometry: _Geometry, evidence: Float[Array, "clusters channels"]) -> Array:
+    """Each channel's variance ratio: the posterior mean of its logarithm, over a grid."""
+    grid = jnp.linspace(-19.0, 14.0, 45, dtype=evidence.dtype) - jnp.log(geometry.jitter)
+    spread = 1 + jnp.exp(grid)[:, None] * geometry.eigenvalues[None, :]
+    misfit = dot(1 / spread, evidence**2) + jnp.log(spread).sum(axis=1, keepdims=True)
+    return jnp.exp(dot(grid, jax.nn.softmax(-misfit / 2, axis=0)))
+
+
+def _prepare(
+    centroids: Array, means: Array, dispersions: Array, populations: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Blank the empty clusters, and split the means into their level and the rest in noise units."""
+    means = floating(means)
+    population = jnp.asarray(populations).astype(means.dtype)
+    used = population[:, None] > 0
+    share = ratio(population, population.sum())
+    means = jnp.where(used, means, 0)
+    level = dot(share, means)
+    rest = jnp.where(used, means - level[None], 0)
+    noise = dot(share, jnp.where(used, dispersions, 0))
+    noise = jnp.maximum(noise, 1e-12 * dot(share, rest**2) + 1e-24)
+    centroids = jnp.where(used, jnp.asarray(centroids, means.dtype), 0)
+    return centroids, population, level, rest * lax.rsqrt(noise)[None], noise
+
+
+def fit_length_scales(
+    centroids: Float[Array, "clusters conditions"],
+    means: Float[Array, "clusters channels"],
+    dispersions: Float[Array, "#clusters channels"],
+    populations: Shaped[Array, " clusters"],
+    spans: Float[Array, " conditions"] | None = None,
+    steps: ArrayLike = 24,
+) -> Float[Array, " conditions"]:
+    """One length scale per condition, by Adam on the marginal likelihood of all channels.
+
+    The search starts from `spans`, by default the centroids' ranges, and a weak prior holds it
+    near them. No gradient passes through it.
+    """
+    centroids, population, _, rest, _ = lax.stop_gradient(
+        _prepare(centroids, means, dispersions, populations)
+    )
+    if spans is None:
+        used = population[:, None] > 0
+        spans = centroids.max(0, where=used, initial=-jnp.inf)
+        spans -= centroids.min(0, where=used, initial=jnp.inf)
+    start = lax.stop_gradient(jnp.where(spans > 0, spans, 1)) * max(len(spans), 1) ** 0.5
+
+    def climb(step: Array, search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        logs, momentum, energy = search
+        geometry = _geometry(centroids, population, start * jnp.exp(logs))
+        evidence = dot(geometry.basis.T, rest)
+        snr = _signal_to_noise(geometry, evidence)[None]
+        gain = 1 / (1 / snr + geometry.eigenvalues[:, None])
+        solved = evidence * gain * lax.rsqrt(snr)
+        # The likelihood's derivative by the covariance has a closed form, which spares eigh's.
+        pull = dot(solved, solved.T) - jnp.diag(gain.sum(axis=1))
+        pull = dot(geometry.basis, dot(pull, geometry.basis.T))
+
+        def objective(logs: Array) -> Array:
+            variogram = _variogram(centroids, centroids, start * jnp.exp(logs))
+            return -jnp.sum(pull * variogram) / 2 - jnp.sum(logs**2) / 18
+
+        slope = jnp.arcsinh(jax.grad(objective)(logs))
+        count = (step + 1).astype(logs.dtype)
+        momentum, energy = (momentum + slope) / 2, 0.8 * energy + 0.2 * slope**2
+        pace = 0.5 * (1 - (count - 1) / jnp.asarray(steps, logs.dtype))
+        move = pace * momentum / (1 - 0.5**count) * lax.rsqrt(energy / (1 - 0.8**count) + 1)
+        return jnp.clip(logs + move, -5, 5), momentum, energy
+
+    zeros = jnp.zeros_like(start)
+    if start.size == 0:
+        return start
+    return start * jnp.exp(
+        lax.fori_loop(0, jnp.asarray(steps), climb, _loops.varying((zeros,) * 3))[0]
+    )
+
+
+def fit(
+    centroids: Float[Array, "clusters conditions"],
+    means: Float[Array, "clusters channels"],
+    dispersions: Float[Array, "#clusters channels"],
+    populations: Shaped[Array, " clusters"],
+    length_scales: Float[Array, " conditions"] | None = None,
+    signal: Float[Array, " channels"] | None = None,
+) -> Manifold:
+    """Factorize the kriging system of every channel.
+
+    Args:
+        centroids: Each cluster's mean conditions. They may coincide.
+        means: Each cluster's mean responses.
+        dispersions: The variance of rows about the manifold, pooled here over the clusters. A
+            cluster's own variance will do, but it also holds the slope across the cluster.
+        populations: Rows in each cluster. Empty clusters are ignored.
+        length_scales: Fitted by `fit_length_scales` if not given.
+        signal: Each channel's process variance; by marginal likelihood if not given.
+    """
+    if length_scales is None:
+        length_scales = fit_length_scales(centroids, means, dispersions, populations)
+    centroids, population, level, rest, noise = _prepare(centroids, means, dispersions, populations)
+    length_scales = jnp.asarray(length_scales, level.dtype)
+    geometry = _geometry(centroids, population, length_scales)
+    evidence = dot(geometry.basis.T, rest)
+    snr = _signal_to_noise(geometry, evidence) if signal is None else signal / noise
+    eigenvalues = geometry.eigenvalues
+    root = jnp.sqrt(eigenvalues)[:, None]
+    gain = 1 / (1 / jnp.maximum(snr, TINY)[None] + eigenvalues[:, None])
+    return Manifold(
+        centroids=centroids,
+        length_scales=length_scales,
+        signal=snr * noise,
+        share=geometry.share,
+        anchor=geometry.anchor,
+        basis=geometry.basis / root.T,
+        recovery=1 + geometry.jitter / eigenvalues,
+        level=level,
+        level_variance=ratio(noise, population.sum()),
+        coefficients=root * gain * evidence * jnp.sqrt(noise)[None],
+        uncertainty=gain * noise[None],
+    )
+
+
+def _locate(manifold: Manifold, points: Array) -> tuple[Array, Array]:
+    """The points in the eigenbasis, and the variance that noiseless clusters would leave there."""
+    points = jnp.asarray(points, manifold.level.dtype)
+    variogram = _variogram(points, manifold.centroids, manifold.length_scales)
+    coordinates = rows_dot(manifold.anchor[None] - variogram, manifold.basis)
+    typical = jnp.sum(manifold.anchor * manifold.share)
+    prior = 2 * jnp.sum(variogram * manifold.share[None], axis=1) - typical
+    explained = jnp.sum(coordinates**2 * manifold.recovery[None], axis=1)
+    # Signal-to-noise ratios pass 1e6, which would turn this difference's rounding into variance.
+    return coordinates, jnp.maximum(prior - explained - 4 * _JITTER * (prior + typical), 0)
+
+
+def predict_channels(
+    manifold: Manifold, points: Float[Array, "rows conditions"]
+) -> tuple[Float[Array, "rows channels"], Float[Array, "rows channels"]]:
+    """The manifold at the points, and each channel's variance of that estimate."""
+    coordinates, gap = _locate(manifold, points)
+    variance = rows_dot(coordinates**2, manifold.uncertainty) + manifold.level_variance[None]
+    mean = rows_dot(coordinates, manifold.coefficients) + manifold.level[None]
+    return mean, variance + gap[:, None] * manifold.signal[None]
+
+
+def predict(
+    manifold: Manifold, points: Float[Array, "rows conditions"]
+) -> tuple[Float[Array, "rows channels"], Float[Array, " rows"]]:
+    """The manifold at the points, and σ_M: the root of the channels' summed variances."""
+    summed = manifold._replace(
+        signal=manifold.signal.sum(keepdims=True),
+        level_variance=manifold.level_variance.sum(keepdims=True),
+        uncertainty=manifold.uncertainty.sum(axis=1, keepdims=True),
+    )
+    mean, variance = predict_channels(summed, points)
+    return mean, sqrt(variance[:, 0])

@@ -1,0 +1,207 @@
+"""The learned metric: a whitening under which healthy residuals form a round shell.
+
+Its directions come from some rows and the variance along them mostly from others, which undoes the
+sample covariance's habit of exaggerating both its large and its small eigenvalues. Up to
+`DENSE_CHANNELS` the whitening is a full matrix; beyond, it is low rank plus a multiple of the
+identity, so that its cost is linear in the number of channels.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from shelljax.core import _loops
+from shelljax.core._numerics import dot, eigh, masked_mean, ratio, rows_dot
+
+__all__ = ["Metric", "blame", "fit", "identity", "whiten"]
+
+DENSE_CHANNELS = 128
+_RANK = 64
+_MOST_BLAMED = 8
+
+
+class Metric(NamedTuple):
+    """A symmetric whitening W, so that each whitened coordinate still belongs to its channel.
+
+    With a square `factor` W is that matrix. Otherwise W = rest·I + factor·diag(gains)·factorᵀ.
+    `precision` is the diagonal of W².
+    """
+
+    factor: Float[Array, "channels rank"]
+    gains: Float[Array, " rank"]
+    rest: Float[Array, ""]
+    precision: Float[Array, " channels"]
+
+
+def identity(channels: int, dtype: jnp.dtype) -> Metric:
+    """The Euclidean metric."""
+    ones = jnp.ones(channels, dtype)
+    return Metric(jnp.zeros((channels, 0), dtype), jnp.zeros(0, dtype), ones[0], ones)
+
+
+def _apply(metric: Metric, rows: Float[Array, "rows channels"]) -> Float[Array, "rows channels"]:
+    channels, rank = metric.factor.shape
+    along = rows_dot(rows, metric.factor)
+    if rank == channels:
+        return along
+    return metric.rest * rows + rows_dot(along * metric.gains[None], metric.factor.T)
+
+
+def _directions(rows: Float[Array, "rows channels"], floor: Float[Array, " channels"]) -> Array:
+    """Eigenvectors of rowsᵀ·rows + diag(floor), by rising variance: all, or the leading ones."""
+    channels = rows.shape[1]
+    if channels <= DENSE_CHANNELS:
+        return eigh(dot(rows.T, rows) + jnp.diag(floor))[1]
+
+    def spread(basis: Array) -> Array:
+        return dot(rows.T, dot(rows, basis)) + (floor[:, None] + 1e-3) * basis
+
+    start = jax.random.normal(jax.random.key(0), (channels, _RANK), rows.dtype)
+    basis = lax.fori_loop(
+        0, 3, lambda _, basis: jnp.linalg.qr(spread(basis))[0], _loops.varying(start)
+    )
+    return dot(basis, eigh(dot(basis.T, spread(basis)))[1])
+
+
+def _rising(values: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The closest non-decreasing sequence (isotonic regression, by the max-min formula)."""
+    index = jnp.arange(len(values))
+    span = index[None, :] - index[:, None] + 1
+    sums = jnp.cumsum(jnp.where(span > 0, values[None, :], 0), axis=1)
+    means = jnp.where(span > 0, sums / jnp.maximum(span, 1).astype(values.dtype), jnp.inf)
+    return jnp.where(span > 0, lax.cummin(means, axis=1, reverse=True), 0).max(axis=0)
+
+
+def fit(
+    residuals: Float[Array, "folds rows channels"],
+    keep: Bool[Array, "folds rows"],
+    floor: Float[Array, " channels"],
+) -> tuple[Metric, Metric]:
+    """Learn the metric of standardized residuals that are split into two or more folds.
+
+    `floor` is a variance added to the covariance's diagonal. Returns the metric of all the rows,
+    and a stack of metrics whose directions were each found without one fold.
+    """
+    folds, _, channels = residuals.shape
+    residuals = jnp.where(keep[..., None], residuals, 0)
+    dtype = residuals.dtype
+
+    def without(fold: Array) -> Array:
+        others = (jnp.arange(folds) != fold)[:, None] & keep
+        scale = lax.rsqrt(jnp.maximum(others.sum(), 1).astype(dtype))
+        rows = jnp.where(others[..., None], residuals * scale, 0)
+        return _directions(rows.reshape(-1, channels), floor)
+
+    bases = lax.map(without, jnp.arange(folds + 1))
+    held_out, inside = (
+        masked_mean(dot(residuals, basis) ** 2, keep[..., None], (0, 1))
+        + dot(floor, bases[folds] ** 2)
+        for basis in (bases[:folds], bases[folds:])
+    )
+    total = masked_mean(jnp.sum(residuals**2, axis=-1), keep) + floor.sum()
+    rank = len(inside)
+    rest = jnp.zeros((), dtype)
+    if rank < channels:
+        rest = lax.rsqrt(jnp.maximum((total - held_out.sum()) / (channels - rank), 1e-6))
+    # Some weight stays on the sample's own eigenvalues: only they know a direction seen in one fold.
+    along = _rising(jnp.maximum(held_out, 1e-6) ** 0.7 * jnp.maximum(inside, 1e-6) ** 0.3)
+    gains = lax.rsqrt(along) - rest
+
+    def assemble(basis: Array) -> Metric:
+        precision = rest**2 + dot(basis**2, gains * (gains + 2 * rest))
+        factor = dot(basis * gains[None], basis.T) if rank == channels else basis
+        return Metric(factor, gains, rest, precision)
+
+    return assemble(bases[folds]), jax.vmap(assemble)(bases[:folds])
+
+
+def whiten(
+    metric: Metric,
+    residuals: Float[Array, "rows channels"],
+    trust: Float[Array, "rows channels"] | None = None,
+) -> Float[Array, "rows channels"]:
+    """Whiten rows of residuals. The norm of a whitened row is its distance.
+
+    A NaN cell is marginalized: it takes the value that makes its row most ordinary, since a zero
+    would look like a fault among correlated channels. A cell of finite `trust` has extra noise of
+    variance 1/trust, and is moved part of the way.
+    """
+    missing = jnp.isnan(residuals)
+    known = jnp.where(missing, 0, residuals)
+    trust = jnp.where(missing, 0, jnp.full_like(known, jnp.inf) if trust is None else trust)
+    if metric.factor.shape[1] == 0:
+        return _apply(metric, known * ratio(1.0, 1 + ratio(metric.precision[None], trust)))
+    whitened = _apply(metric, known)
+    # At the minimum the distance is stationary in the moved cells, so its gradient skips the solve.
+    return whitened + _relax(*lax.stop_gradient((metric, whitened, trust)))
+
+
+def _relax(metric: Metric, whitened: Array, trust: Array) -> Array:
+    """The change that minimizes |W(z + x)|² + Σ trust·x², by conjugate gradients in each row.
+
+    A loop that runs zero times is free under `vmap` too, where a `cond` would run both branches.
+    """
+    free = jnp.isfinite(trust)
+    ridge = jnp.where(free, trust, 0)
+    inverse = jnp.where(free, 1 / (metric.precision[None] + ridge), 0)
+
+    def inner(a: Array, b: Array) -> Array:
+        return jnp.sum(a * b, axis=1, keepdims=True)
+
+    def iterate(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, active, change, moved, direction, size = search
+        slope = -_apply(metric, whitened + change) - ridge * moved
+        new_size = inner(slope, inverse * slope)
+        active &= new_size > 1e-9 * (1 + inner(whitened + change, whitened + change))
+        direction = inverse * slope + ratio(new_size, size) * direction
+        image = _apply(metric, direction)
+        curvature = inner(image, image) + inner(direction, ridge * direction)
+        pace = jnp.where(active, ratio(inner(slope, direction), curvature), 0)
+        return (
+            count + 1,
+            active,
+            change + pace * image,
+            moved + pace * direction,
+            direction,
+            new_size,
+        )
+
+    zeros = jnp.zeros_like(whitened)
+    start = (jnp.int32(0), free.any(axis=1, keepdims=True), zeros, zeros, zeros, zeros[:, :1])
+    return lax.while_loop(lambda s: s[1].any() & (s[0] < 64), iterate, _loops.varying(start))[2]
+
+
+def blame(metric: Metric, whitened: Float[Array, "rows channels"]) -> Float[Array, "rows channels"]:
+    """Each channel's signed share of each row's squared distance. The sizes add up to 1.
+
+    The channel whose correction would shorten the distance most takes all that it explains, then
+    the next, for as long as one stands out of the noise. So a fault is not smeared over the
+    channels correlated with it. What remains is shared by whitened coordinate.
+    """
+    channels = whitened.shape[1]
+    stands_out = 6 + 2 * jnp.log(jnp.asarray(channels, whitened.dtype))
+    rounds = min(_MOST_BLAMED, channels)
+
+    def pick(search: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], None]:
+        left, room, taken, shares = search
+        pull = _apply(metric, left)
+        gain = jnp.where(room > 1e-4 * metric.precision[None], ratio(pull * jnp.abs(pull), room), 0)
+        size = jnp.abs(gain)
+        chosen = jax.nn.one_hot(size.argmax(axis=1), channels, dtype=left.dtype)
+        chosen = jnp.where(size > stands_out, chosen, 0)
+        axis = _apply(metric, chosen)
+        axis -= jnp.sum(taken * jnp.sum(taken * axis[None], axis=2, keepdims=True), axis=0)
+        axis *= lax.rsqrt(jnp.maximum(jnp.sum(axis**2, axis=1, keepdims=True), 1e-20))
+        left -= axis * jnp.sum(axis * left, axis=1, keepdims=True)
+        room -= _apply(metric, axis) ** 2
+        return (left, room, taken.at[turn].set(axis), shares + chosen * gain), None
+
+    room = jnp.broadcast_to(metric.precision, whitened.shape)
+    taken = jnp.zeros((rounds, *whitened.shape), whitened.dtype)
+    start = (whitened, room, taken, jnp.zeros_like(whitened))
+    (left, _, _, shares), _ = lax.scan(pick, _loops.varying(start), jnp.arange(rounds))
+    shares = jnp.where(shares == 0, left * jnp.abs(left), shares + jnp.sign(shares) * left**2)
+    return ratio(shares, jnp.abs(shares).sum(axis=1, keepdims=True))

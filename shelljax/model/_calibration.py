@@ -1,0 +1,186 @@
+"""From held-out residuals to the metric, the two shells and their limits."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from shelljax.core import _tail, _trend, comparator, metric, shell
+from shelljax.core._numerics import leave_out, masked_mean, norm, quantiles, ratio, sort_kept, sqrt
+from shelljax.core.shell import Shell
+from shelljax.model import _gauge, _reference
+from shelljax.model._config import Config
+from shelljax.model._crossfit import Crossfit
+from shelljax.model._history import FOLDS, History, in_time_order
+
+# Limits are tabulated at rates from 10^0 down to 10^-9, so that the rate can change without a refit.
+_DECADES, _POINTS = 9, 55
+# The part of the false-alarm rate that the trend may spend.
+_TREND_SHARE = 0.15
+_PAPER_LIMIT = 4.0
+_PAPER_WARM_UP = 30
+
+
+class Calibration(NamedTuple):
+    """The metric, the shells and their limits.
+
+    `damping` multiplies whitened channels, `parity` unwhitened lengths, and `shares` is what each
+    channel adds to a healthy squared distance. `bound` caps a row in the trend, `quiet` is the
+    shell's inner limit, and the tables give the outer ones by rate.
+    """
+
+    metric: metric.Metric
+    damping: Float[Array, " channels"]
+    parity: Float[Array, ""]
+    shares: Float[Array, " channels"]
+    shell: Shell
+    trend_shell: Shell
+    bound: Float[Array, ""]
+    quiet: Float[Array, ""]
+    row_table: Float[Array, " rates"]
+    trend_table: Float[Array, " rates"]
+
+
+class Evidence(NamedTuple):
+    """What calibration saw: rows it used, their share of independent ones, and rates by rate."""
+
+    used: Bool[Array, " rows"]
+    independent: Float[Array, ""]
+    held_out_rates: Float[Array, " rates"]
+
+
+def _rates(dtype: jnp.dtype) -> Float[Array, " rates"]:
+    return jnp.logspace(0, -_DECADES, _POINTS, dtype=dtype)
+
+
+def at_rate(table: Float[Array, " rates"], rate: Array) -> Float[Array, ""]:
+    """Read a table at any false-alarm rate."""
+    decades = -jnp.log10(jnp.asarray(rate, table.dtype))
+    return quantiles(table, jnp.int32(_POINTS), decades / _DECADES)
+
+
+def _tables(distances: Array, keep: Array, share: float, *, bounded: bool) -> tuple[Array, Array]:
+    """Limits by rate, and which rows pass the limits that were set without their fold."""
+    independent = _tail.independent_share(distances, keep)
+    fold = in_time_order(jnp.broadcast_to(jnp.arange(FOLDS)[:, None], (FOLDS, len(keep) // FOLDS)))
+    ordered, folds = jax.lax.sort((jnp.where(keep, distances, jnp.inf), fold), num_keys=1)
+    rates = share * _rates(distances.dtype)
+
+    def without(left_out: Array) -> Array:
+        chosen = (folds != left_out) & jnp.isfinite(ordered)
+        compact = ordered[jnp.nonzero(chosen, size=len(chosen))[0]]
+        return _tail.limits(compact, chosen.sum(), independent, rates, bounded=bounded)
+
+    tables = jax.lax.cummax(jax.lax.map(without, jnp.arange(FOLDS + 1)), axis=1)
+    return tables[FOLDS], distances[:, None] > tables[fold]
+
+
+def _paper_shell(distances: Array, keep: Array) -> Shell:
+    """The shell that the comparator has learned by the end of the history, and then keeps."""
+    setup = comparator.Config(threshold=_PAPER_LIMIT, warm_up=_PAPER_WARM_UP)
+    stream = jnp.where(keep, distances, jnp.nan)[:, None]
+    state, _ = comparator.scan(setup, comparator.init(setup, distances.dtype), stream)
+    return Shell(state.radius, sqrt(state.variance))
+
+
+def _learn_metric(
+    fitted: Crossfit, standardized: Array, units: Array
+) -> tuple[metric.Metric, Array, Array]:
+    """The metric, each channel's damping, and the residuals under those of the other folds."""
+    reference, kept = fitted.reference, fitted.kept[..., None]
+    seen = ~jnp.isnan(standardized)
+    coverage = jnp.maximum(masked_mean(seen.astype(units.dtype), kept, (0, 1)), 0.01)
+    known = jnp.where(seen, standardized, 0) * jax.lax.rsqrt(coverage)[None, None]
+    floor = masked_mean((reference.floor[None, None] * units) ** 2, kept, (0, 1))
+    learned, others = metric.fit(
+        known, fitted.kept, jnp.where(_reference.constant(reference), 1, floor)
+    )
+    whitened = jax.vmap(metric.whiten)(others, jnp.where(kept, standardized, 0))
+
+    # A channel prone to spikes would spend the false alarms of all, so kurtosis costs it weight.
+    count, second, fourth = (
+        leave_out(jnp.where(seen & kept, whitened**power, 0).sum(axis=1)) for power in (0, 2, 4)
+    )
+    kurtosis = ratio(fourth, count) / jnp.maximum(ratio(second, count), 1) ** 2
+    damping = jnp.maximum(kurtosis / 4, 1) ** -0.35
+    return learned, damping[FOLDS], whitened * damping[:FOLDS, None]
+
+
+def _parity(top: Array, plain: Array, keep: Array) -> Float[Array, ""]:
+    """The factor that puts unwhitened lengths on the distance's scale, at the 99th percentile.
+
+    It errs low where slow wandering leaves that percentile uncertain.
+    """
+    theirs = quantiles(sort_kept(plain, keep), keep.sum(), jnp.asarray(0.99, plain.dtype))
+    effective = jnp.maximum(keep.sum(), 1) * _tail.independent_share(plain, keep)
+    return ratio(top, theirs * (1 + 20 / effective))
+
+
+def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calibration, Evidence]:
+    """Run the held-out rows through the monitor's own comparisons, and set limits from them."""
+    reference, expected = fitted.reference, fitted.held_out
+    dtype, channels = expected.mean.dtype, expected.mean.shape[-1]
+    paper = config.method == "paper"
+    units = jax.vmap(partial(_reference.precision, config, reference))(expected)
+    standardized = jax.vmap(partial(_reference.standardize, reference))(
+        history.responses - expected.mean, units
+    )
+    absent = in_time_order(jnp.isnan(standardized))
+    known = jnp.nan_to_num(standardized)
+    if paper:
+        learned, damping, whitened = (
+            metric.identity(channels, dtype),
+            jnp.ones(channels, dtype),
+            known,
+        )
+    else:
+        learned, damping, whitened = _learn_metric(fitted, standardized, units)
+    weights = jnp.asarray(config.channel_weights)
+    weighted = in_time_order(whitened) * weights[None]
+    plain = in_time_order(norm(known * (damping * weights)[None, None]))
+
+    keep = in_time_order(fitted.kept)
+    lengths = norm(weighted)
+    ordered = sort_kept(lengths, keep)
+    keep &= lengths <= _tail.wild_beyond(ordered, keep.sum(), channels)
+    low, middle, top = quantiles(ordered, keep.sum(), jnp.array([0.01, 0.5, 0.99], dtype))
+    bound = jnp.where(top > 0, 1.5 * top, 1)
+    shares = masked_mean(weighted**2, keep[:, None] & ~absent, 0)
+    parity = jnp.zeros((), dtype) if paper else _parity(top, plain, keep)
+
+    never = jnp.asarray(jnp.inf, dtype)
+    smoother = _trend.Config(jnp.asarray(config.smoothing), bound, never, 0 * bound, never)
+    start = _trend.init(channels, dtype)
+    _, reading = _gauge.read(
+        config, smoother, start, weighted, parity * plain, shares, absent.astype(dtype), keep
+    )
+    # The average needs some rows to grow from zero to its usual length.
+    settled = keep & (jnp.cumsum(keep) >= jnp.minimum(1 / smoother.smoothing, keep.sum() / 4))
+    series = (reading.distance, keep), (reading.trend, settled)
+
+    if paper:
+        shells = [_paper_shell(*one) for one in series]
+        tables = [jnp.full(_POINTS, s.radius + _PAPER_LIMIT * s.half_thickness) for s in shells]
+        sigma_m = in_time_order(norm(sqrt(expected.variance) * units * weights[None, None]))
+        scores = [shell.score(s, one[0], sigma_m) for s, one in zip(shells, series, strict=True)]
+        over = jnp.broadcast_to(
+            (jnp.maximum(*scores) > _PAPER_LIMIT)[:, None], (len(keep), _POINTS)
+        )
+        quiet = shells[0].radius - _PAPER_LIMIT * shells[0].half_thickness
+    else:
+        shells = [shell.of_distances(*one) for one in series]
+        row_table, row_over = _tables(*series[0], 1 - _TREND_SHARE, bounded=False)
+        trend_table, trend_over = _tables(*series[1], _TREND_SHARE, bounded=True)
+        # An average of bounded rows must be able to reach its limit.
+        tables, over = [row_table, jnp.minimum(trend_table, 0.8 * bound)], row_over | trend_over
+        quiet = low * ratio(low, middle) ** 1.5
+
+    calibration = Calibration(
+        learned, damping, parity, shares, shells[0], shells[1], bound, quiet, tables[0], tables[1]
+    )
+    independent = _tail.independent_share(reading.distance, keep)
+    return calibration, Evidence(
+        keep, independent, masked_mean(over.astype(dtype), keep[:, None], 0)
+    )

@@ -1,0 +1,76 @@
+"""The monitor's settings."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import jax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from shelljax.core import alarm
+from shelljax.errors import InputError
+
+CHOICES = {
+    "method": ("calibrated", "paper"),
+    "reference": ("history", "recent"),
+    "sigma_m": ("kriging", "bootstrap"),
+}
+FEWEST_CLUSTERS, MOST_CLUSTERS, ROWS_PER_CLUSTER = 8, 200, 10
+
+
+def _static(default: Any) -> Any:
+    return field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Config:
+    """How to fit and how to alarm. The first five settings are static, the others traced.
+
+    Attributes:
+        method: "calibrated" learns a metric and sets limits from held-out rows. "paper" divides
+            channels by their range and alarms at 4σ, whatever the `false_alarm_rate`.
+        reference: What a row is compared with: the fitted "history", or the history refreshed by
+            the "recent" average.
+        sigma_m: Take the manifold's dispersion from "kriging" or from a "bootstrap".
+        clusters: How many; by default a tenth of the usable rows, between 8 and 200.
+        bins: Cluster on a fixed grid of this many bins along each condition instead.
+        false_alarm_rate: The share of healthy rows over either limit.
+        smoothing: The weight of the newest row in the trend's moving average.
+        noise_floor: The least noise of each channel, as a standard deviation.
+        reach: How far beyond the history's clusters conditions are still familiar, in ranges.
+        warm_up: Rows not judged at the start of a stream, and after each stop of the machine.
+        alarms: Persistence, clearing and the gap that ends an event.
+        channel_weights: A factor on each channel's whitened residual.
+        condition_weights: A factor on each range-normalized condition.
+    """
+
+    method: Literal["calibrated", "paper"] = _static("calibrated")
+    reference: Literal["history", "recent"] = _static("history")
+    sigma_m: Literal["kriging", "bootstrap"] = _static("kriging")
+    clusters: int | None = _static(None)
+    bins: int | None = _static(None)
+    false_alarm_rate: ArrayLike = 1e-3
+    smoothing: ArrayLike = 0.05
+    noise_floor: Float[ArrayLike, "*#channels"] = 0.0
+    reach: ArrayLike = 0.4
+    warm_up: ArrayLike = 0
+    alarms: alarm.Config = alarm.Config()
+    channel_weights: Float[ArrayLike, "*#channels"] = 1.0
+    condition_weights: Float[ArrayLike, "*#conditions"] = 1.0
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
+
+
+def capacity(config: Config, rows: int, conditions: int) -> int:
+    """The number of cluster slots that a history of this shape can need."""
+    if conditions == 0:
+        return 1
+    if config.bins is not None:
+        return config.bins**conditions
+    if config.clusters is not None:
+        return config.clusters
+    return min(max(rows // ROWS_PER_CLUSTER, FEWEST_CLUSTERS), MOST_CLUSTERS)

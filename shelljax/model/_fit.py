@@ -1,0 +1,127 @@
+"""The fit: history, clusters, manifold, metric, limits."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from shelljax.core._moments import Moments
+from shelljax.core._numerics import floating, masked_mean, ratio
+from shelljax.errors import InputError
+from shelljax.model import _calibration, _config, _crossfit, _gate, _history, _resampling
+from shelljax.model._calibration import Calibration
+from shelljax.model._config import Config
+from shelljax.model._reference import Reference
+
+FEWEST_ROWS = 30
+
+
+class Summary(NamedTuple):
+    """How the fit went. With fewer than 30 usable rows `ok` is false, and the model judges nothing.
+
+    Attributes:
+        rows: Rows with all their conditions and at least one response.
+        set_aside: Those of them left out as gross outliers.
+        independent: The share of rows that count as independent.
+        explained: The share of each channel's variance that the conditions explain, held out.
+        held_out_rates: The share of rows over limits set without their fold, by the rate asked.
+    """
+
+    ok: Bool[Array, ""]
+    rows: Int[Array, ""]
+    set_aside: Int[Array, ""]
+    independent: Float[Array, ""]
+    explained: Float[Array, " channels"]
+    held_out_rates: Float[Array, " rates"]
+
+
+class Model(NamedTuple):
+    """A fitted monitor: a pytree of arrays, whose parts are not yet a stable interface.
+
+    Only `config` and `summary` are. `slack` is extra noise on each channel, as a standard
+    deviation, for data that arrives more coarsely rounded than the history.
+    """
+
+    config: Config
+    summary: Summary
+    clusters: Moments
+    reference: Reference
+    calibration: Calibration
+    longest_repeat: Int[Array, ""]
+    slack: Float[Array, " channels"]
+
+
+def as_rows(
+    conditions: Float[Array, "rows conditions"] | None, responses: Float[Array, "rows channels"]
+) -> tuple[Float[Array, "rows conditions"], Float[Array, "rows channels"]]:
+    """Both arrays in the responses' float type, with no conditions as zero columns."""
+    responses = floating(responses)
+    if responses.ndim != 2:
+        raise InputError(f"responses must be (rows, channels), not {responses.shape}.")
+    conditions = jnp.zeros((len(responses), 0)) if conditions is None else jnp.asarray(conditions)
+    if conditions.ndim != 2 or len(conditions) != len(responses):
+        raise InputError(
+            f"conditions must be ({len(responses)}, L) to match the responses, not {conditions.shape}."
+        )
+    return conditions.astype(responses.dtype), responses
+
+
+def as_arrays(config: Config, conditions: int, channels: int, dtype: jnp.dtype) -> Config:
+    """The settings as arrays of fixed shape and type, so that models stack and compile alike."""
+    return replace(
+        config,
+        false_alarm_rate=jnp.asarray(config.false_alarm_rate, dtype),
+        smoothing=jnp.asarray(config.smoothing, dtype),
+        noise_floor=jnp.full(channels, config.noise_floor, dtype),
+        reach=jnp.asarray(config.reach, dtype),
+        warm_up=jnp.asarray(config.warm_up, jnp.int32),
+        alarms=jax.tree.map(lambda count: jnp.asarray(count, jnp.int32), config.alarms),
+        channel_weights=jnp.full(channels, config.channel_weights, dtype),
+        condition_weights=jnp.full(conditions, config.condition_weights, dtype),
+    )
+
+
+def fit(
+    config: Config,
+    conditions: Float[Array, "rows conditions"] | None,
+    responses: Float[Array, "rows channels"],
+) -> Model:
+    """Fit a monitor on healthy rows in time order. It works under `jit` and `vmap`.
+
+    NaN marks a missing cell, so pad histories of unequal length with NaN rows. In float32,
+    subtract any offset that dwarfs a column's variation first. No gradient passes through a fit.
+    """
+    conditions, responses = jax.lax.stop_gradient(as_rows(conditions, responses))
+    (rows, width), channels = conditions.shape, responses.shape[1]
+    if rows < FEWEST_ROWS:
+        raise InputError(f"A fit needs at least {FEWEST_ROWS} rows, and has {rows}.")
+    config = as_arrays(config, width, channels, responses.dtype)
+    conditions, responses, present = _history.clean(conditions, responses)
+    history = _history.deal(conditions, responses, _history.plausible(conditions, present))
+    slots = _config.capacity(config, rows, width)
+    labels = _history.cluster(config, history, slots)
+    fitted = _crossfit.crossfit(config, history, labels, slots)
+    if config.sigma_m == "bootstrap":
+        fitted = _resampling.replace_sigma_m(history, fitted)
+    calibration, evidence = _calibration.calibrate(config, history, fitted)
+
+    counted = fitted.kept[..., None] & ~jnp.isnan(history.responses)
+    spread, left = (
+        masked_mean((history.responses - centre) ** 2, counted, (0, 1))
+        for centre in (fitted.reference.manifold.level[None, None], fitted.held_out.mean)
+    )
+    summary = Summary(
+        ok=present.sum() >= FEWEST_ROWS,
+        rows=present.sum(dtype=jnp.int32),
+        set_aside=(present.sum() - evidence.used.sum()).astype(jnp.int32),
+        independent=evidence.independent,
+        explained=jnp.where(fitted.reference.span > 0, jnp.clip(1 - ratio(left, spread), 0, 1), 0),
+        held_out_rates=evidence.held_out_rates,
+    )
+    longest_repeat = _gate.longest_repeat(responses, present)
+    slack = jnp.zeros(channels, responses.dtype)
+    return Model(
+        config, summary, fitted.clusters, fitted.reference, calibration, longest_repeat, slack
+    )

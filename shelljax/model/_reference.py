@@ -1,0 +1,111 @@
+"""What a healthy machine is expected to do at given conditions, and how a row departs from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from shelljax.core import kriging
+from shelljax.core._numerics import ratio, smallest, sqrt, squared_distances
+from shelljax.model._config import Config
+
+# A standardized residual is clipped here, so that no distance overflows.
+_FARTHEST = 1e6
+
+
+class Reference(NamedTuple):
+    """The manifold and the noise about it.
+
+    `scales` turns conditions into weighted ranges, and `extent` is how far in those the history's
+    rows lie from their clusters. `noise` is a variance near each cluster, and `floor` a standard
+    deviation. The two `boost` factors turn kriging's variance into the bootstrap's, if asked.
+    """
+
+    manifold: kriging.Manifold
+    scales: Float[Array, " conditions"]
+    extent: Float[Array, ""]
+    noise: Float[Array, "clusters channels"]
+    floor: Float[Array, " channels"]
+    span: Float[Array, " channels"]
+    dropped: Bool[Array, " channels"]
+    cluster_boost: Float[Array, " clusters"]
+    channel_boost: Float[Array, " channels"]
+
+
+class Expectation(NamedTuple):
+    """The manifold, its variance and the noise's, and the distance to the nearest cluster."""
+
+    mean: Float[Array, "*rows channels"]
+    variance: Float[Array, "*rows channels"]
+    noise: Float[Array, "*rows channels"]
+    remoteness: Float[Array, "*rows"]
+
+
+def nearest(
+    centroids: Float[Array, "clusters conditions"],
+    used: Bool[Array, " clusters"],
+    scales: Float[Array, " conditions"],
+    conditions: Float[Array, "rows conditions"],
+) -> tuple[Int[Array, " rows"], Float[Array, " rows"]]:
+    """Each row's nearest cluster, and the distance to it. No gradient passes."""
+    squares = squared_distances(*lax.stop_gradient((conditions, centroids.T, scales)))
+    index, square = smallest(jnp.where(used[None], squares, jnp.inf))
+    return index, sqrt(square)
+
+
+def expect(reference: Reference, conditions: Float[Array, "rows conditions"]) -> Expectation:
+    """What the reference says of these conditions."""
+    manifold = reference.manifold
+    mean, variance = kriging.predict_channels(manifold, conditions)
+    cluster, remoteness = nearest(
+        manifold.centroids, manifold.share > 0, reference.scales, conditions
+    )
+    variance *= reference.cluster_boost[cluster][:, None] * reference.channel_boost[None]
+    return Expectation(mean, variance, reference.noise[cluster], remoteness)
+
+
+def constant(reference: Reference) -> Bool[Array, " channels"]:
+    """Channels that never moved in the history. Dropped channels are among them."""
+    return reference.span == 0
+
+
+def precision(config: Config, reference: Reference, expected: Expectation) -> Array:
+    """One over the unit that each residual is measured in."""
+    if config.method == "paper":
+        square = jnp.broadcast_to(reference.span**2, expected.mean.shape)
+    else:
+        square = expected.noise + expected.variance + reference.floor[None] ** 2
+    return lax.rsqrt(jnp.where(constant(reference)[None], 1, jnp.maximum(square, 1e-30)))
+
+
+def standardize(
+    reference: Reference,
+    residuals: Float[Array, "rows channels"],
+    inverse_unit: Float[Array, "rows channels"],
+    jump: Float[ArrayLike, "*#channels"] = 0.0,
+    slack: Float[ArrayLike, "*#channels"] = 0.0,
+) -> Float[Array, "rows channels"]:
+    """Residuals in their units, NaN where missing.
+
+    A constant channel has no noise to measure it by. It counts as 0 within its floor and as `jump`
+    beyond, so that a move alarms without drowning the other channels.
+    """
+    missing = jnp.isnan(residuals)
+    residuals = jnp.where(missing, 0, residuals)
+    jumps = jnp.full_like(reference.floor, jump) * ~reference.dropped
+    moved = jnp.where(
+        jnp.abs(residuals) > (reference.floor + slack)[None], jnp.sign(residuals) * jumps[None], 0
+    )
+    scaled = jnp.where(missing, jnp.nan, jnp.clip(residuals * inverse_unit, -_FARTHEST, _FARTHEST))
+    return jnp.where(constant(reference)[None], moved, scaled)
+
+
+def guesswork(reference: Reference, expected: Expectation) -> Float[Array, " rows"]:
+    """The share of a row's expected variance that is doubt about the manifold, over the channels."""
+    live = ~constant(reference)
+    total = expected.noise + expected.variance + reference.floor[None] ** 2
+    return ratio(
+        jnp.where(live[None], expected.variance / jnp.maximum(total, 1e-30), 0).sum(1), live.sum()
+    )

@@ -1,0 +1,188 @@
+"""The two ways to resample a history, each giving the manifold's error in one resample."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from shelljax.core import _moments, clusterer, kriging
+from shelljax.core._numerics import dot, masked_mean, ratio
+from shelljax.model import _reference
+from shelljax.model._crossfit import Crossfit
+from shelljax.model._history import History, in_time_order
+from shelljax.model._reference import Reference
+
+# One random word per block decides for 32 resamples.
+GROUP = 32
+_GROUPS_IN_A_FIT = 6
+
+
+class Sample(NamedTuple):
+    """A history ready for resampling, with its usable rows moved to the front.
+
+    `columns` holds each row's residuals, then 1, its centred distance and that squared. `segments`
+    lists the rows again, cluster by cluster, in runs of equal length that are padded with -1, and
+    `sorted_columns` is `columns` in that order. `clusters` averages conditions and fitted values.
+    """
+
+    reference: Reference
+    count: Int[Array, ""]
+    block: Int[Array, ""]
+    rows: Float[Array, "rows conditions+channels"]
+    columns: Float[Array, "rows channels+3"]
+    clusters: _moments.Moments
+    segments: Int[Array, "segments length"]
+    owners: Int[Array, " segments"]
+    sorted_columns: Float[Array, "segments length channels+3"]
+
+
+def _block_length(residuals: Array, seen: Array, count: Array) -> Int[Array, ""]:
+    """The block length of least error for a first-order autoregression with the rows' memory."""
+    lagged = masked_mean(residuals[1:] * residuals[:-1], seen[1:] & seen[:-1], 0)
+    power = masked_mean(residuals**2, seen, 0)
+    memory = jnp.clip(masked_mean(ratio(lagged, power), power > 0), 0, 0.999)
+    length = jnp.cbrt(1.5 * count.astype(memory.dtype) * (2 * memory / (1 - memory**2)) ** 2)
+    return jnp.clip(length.astype(jnp.int32), 1, jnp.maximum(count // 8, 1))
+
+
+def _segments(labels: Int[Array, " rows"], population: Array) -> tuple[Array, Array]:
+    """Cut each cluster's rows into runs of one length, so that its sums are matrix products."""
+    rows, slots = len(labels), len(population)
+    length = min(max(rows // (2 * slots), 8), 256)
+    runs = -(-population // length)
+    run = jnp.arange(rows // length + slots, dtype=jnp.int32)
+    owners = jnp.minimum(jnp.sum(run[:, None] >= jnp.cumsum(runs)[None], axis=1), slots - 1)
+    within = (run - (jnp.cumsum(runs) - runs)[owners])[:, None] * length + jnp.arange(length)[None]
+    order = jnp.argsort(jnp.where(labels < 0, slots, labels)).astype(jnp.int32)
+    place = (jnp.cumsum(population) - population)[owners][:, None] + within
+    return jnp.where(within < population[owners][:, None], order[place], -1), owners
+
+
+def sample(
+    reference: Reference,
+    conditions: Float[Array, "rows conditions"],
+    responses: Float[Array, "rows channels"],
+    distances: Float[Array, " rows"],
+    usable: Bool[Array, " rows"],
+    block: Int[Array, ""],
+) -> Sample:
+    """Prepare the usable rows. A `block` of 0 is chosen from the data."""
+    count = usable.sum(dtype=jnp.int32)
+    order = jnp.nonzero(usable, size=len(usable))[0]
+    conditions, responses, distances = conditions[order], responses[order], distances[order]
+    usable = jnp.arange(len(usable)) < count
+    manifold = reference.manifold
+    fitted, _ = kriging.predict(manifold, conditions)
+    seen = usable[:, None] & ~jnp.isnan(responses)
+    residuals = jnp.where(seen, responses - fitted, 0)
+    centred = jnp.where(usable, distances, 0)
+    centred = jnp.where(usable, ratio(centred, masked_mean(centred, usable)) - 1, 0)
+    columns = jnp.column_stack([residuals, usable.astype(centred.dtype), centred, centred**2])
+
+    near, _ = _reference.nearest(
+        manifold.centroids, manifold.share > 0, reference.scales, conditions
+    )
+    labels = jnp.where(usable, near, -1)
+    rows = jnp.concatenate([conditions, fitted], axis=1)
+    clusters = _moments.of_rows(rows, labels, len(manifold.share))
+    segments, owners = _segments(labels, clusters.population)
+    sorted_columns = jnp.where(segments[..., None] >= 0, columns[segments], 0)
+    block = jnp.where(block > 0, block, _block_length(residuals, seen, count))
+    return Sample(
+        reference, count, block, rows, columns, clusters, segments, owners, sorted_columns
+    )
+
+
+def _errors(sample: Sample, at: Array, centroids: Array, means: Array, population: Array) -> Array:
+    """How far a manifold through these clusters lies from the fitted one, which plays the truth."""
+    manifold = sample.reference.manifold
+    noise = dot(manifold.share, sample.reference.noise) + sample.reference.floor**2
+    again = kriging.fit(
+        centroids, means, noise[None], population, manifold.length_scales, manifold.signal
+    )
+    return kriging.predict(again, at)[0] - kriging.predict(manifold, at)[0]
+
+
+def reweight(
+    sample: Sample, at: Float[Array, "points conditions"], key: PRNGKeyArray
+) -> tuple[Float[Array, "32 points channels"], Float[Array, "32 3"]]:
+    """A group of resamples that each count every block's residuals twice or not at all.
+
+    Returns the manifold's errors, and each resample's sums of the last three columns. The clusters
+    stay where they are, so one factorization serves all the resamples.
+    """
+    dtype, (slots, _), width = sample.columns.dtype, sample.clusters.mean.shape, at.shape[1]
+    words = jax.random.bits(key, (len(sample.columns),), jnp.uint32)[
+        sample.segments // sample.block
+    ]
+    bits = words[:, None, :] >> jnp.arange(GROUP, dtype=jnp.uint32)[None, :, None] & 1
+    changes = _moments.totals(
+        dot(2 * bits.astype(dtype) - 1, sample.sorted_columns), sample.owners, slots
+    )
+    centroids, fitted = jnp.split(sample.clusters.mean, [width], axis=1)
+    population = sample.clusters.population
+    means = fitted[:, None] + ratio(changes[..., :-3], population[:, None, None])
+    errors = jax.vmap(lambda one: _errors(sample, at, centroids, one, population), 1)(means)
+    return errors, sample.columns[:, -3:].sum(axis=0)[None] + changes[..., -3:].sum(axis=0)
+
+
+def recluster(
+    sample: Sample, at: Float[Array, "points conditions"], key: PRNGKeyArray
+) -> tuple[Float[Array, "points channels"], Float[Array, " 3"]]:
+    """One resample of blocks drawn with replacement, clustered afresh. It returns as `reweight`."""
+    rows, width = len(sample.rows), at.shape[1]
+    position = jnp.arange(rows, dtype=jnp.int32)
+    starts = jax.random.randint(key, (rows,), 0, jnp.maximum(sample.count, 1), jnp.int32)
+    drawn = (starts[position // sample.block] + position % sample.block) % jnp.maximum(
+        sample.count, 1
+    )
+    usable = (position < sample.count)[:, None]
+    columns = jnp.where(usable, sample.columns[drawn], 0)
+    # Adding the residuals back restores the observed rows, with fitted values in missing cells.
+    observed = sample.rows[drawn].at[:, width:].add(columns[:, :-3])
+    setup = clusterer.Config(
+        clusters=len(sample.clusters.population),
+        mask=(True,) * width + (False,) * (observed.shape[1] - width),
+        weights=sample.reference.scales,
+        normalize=False,
+        in_use=jnp.sum(sample.reference.manifold.share > 0),
+    )
+    state, _ = clusterer.scan(
+        setup, clusterer.init(setup, observed.dtype), jnp.where(usable, observed, jnp.nan)
+    )
+    centroids, means = jnp.split(state.mean, [width], axis=1)
+    errors = _errors(sample, at, centroids, means, state.population)
+    # These are the observed rows again, so their errors lack the bias that the fit itself has.
+    own_centroids, own_means = jnp.split(sample.clusters.mean, [width], axis=1)
+    errors += _errors(sample, at, own_centroids, own_means, sample.clusters.population)
+    return errors, columns[:, -3:].sum(axis=0)
+
+
+def replace_sigma_m(history: History, fitted: Crossfit) -> Crossfit:
+    """Scale kriging's variance, by cluster and by channel, to the bootstrap's at the centroids."""
+    reference = fitted.reference
+    manifold = reference.manifold
+    rows = (in_time_order(part) for part in (history.conditions, history.responses))
+    kept = in_time_order(fitted.kept)
+    prepared = sample(reference, *rows, kept.astype(reference.floor.dtype), kept, jnp.int32(0))
+    keys = jax.random.split(jax.random.key(0), _GROUPS_IN_A_FIT)
+    squares = jax.lax.map(
+        lambda key: jnp.mean(reweight(prepared, manifold.centroids, key)[0] ** 2, 0), keys
+    )
+    measured, kriged = (
+        squares.mean(axis=0),
+        kriging.predict_channels(manifold, manifold.centroids)[1],
+    )
+
+    live = ~_reference.constant(reference)[None]
+    by_channel = ratio(dot(manifold.share, measured), dot(manifold.share, kriged))
+    by_cluster = masked_mean(ratio(measured, kriged * by_channel[None]), live, 1)
+    near, _ = jax.vmap(
+        lambda x: _reference.nearest(manifold.centroids, manifold.share > 0, reference.scales, x)
+    )(history.conditions)
+    variance = fitted.held_out.variance * by_cluster[near][..., None] * by_channel[None, None]
+    return fitted._replace(
+        reference=reference._replace(cluster_boost=by_cluster, channel_boost=by_channel),
+        held_out=fitted.held_out._replace(variance=variance),
+    )

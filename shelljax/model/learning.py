@@ -1,0 +1,104 @@
+"""Learn normalization weights by gradient, clustering again between rounds."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from shelljax.core import _loops
+from shelljax.model import _fit, _history, weights
+from shelljax.model._config import Config
+from shelljax.model.weights import Weights
+
+__all__ = ["Learned", "learn"]
+
+_MOST_ROWS = 1024
+
+
+class Learned(NamedTuple):
+    """The weights, and the loss at each step on the rows descended on and on the rows held out."""
+
+    weights: Weights
+    training_loss: Float[Array, "rounds steps"]
+    held_out_loss: Float[Array, "rounds steps"]
+
+
+def _parts(chosen: Bool[Array, " rows"]) -> Array:
+    """Deal the chosen rows to five parts, in contiguous blocks; the others get -1."""
+    rank = (jnp.cumsum(chosen) - 1).astype(jnp.float32)
+    return jnp.where(chosen, (rank * 20 / jnp.maximum(chosen.sum(), 1)).astype(jnp.int32) % 5, -1)
+
+
+def _thin(conditions: Array, responses: Array, chosen: Array) -> tuple[Array, Array]:
+    """A fixed number of the chosen rows, evenly spaced, or all of them and NaN padding."""
+    size, count = min(_MOST_ROWS, len(chosen)), chosen.sum()
+    rank = (jnp.arange(size, dtype=jnp.float32) * jnp.maximum(count / size, 1)).astype(jnp.int32)
+    index = jnp.nonzero(chosen, size=len(chosen))[0][rank]
+    return conditions[index], jnp.where((rank < count)[:, None], responses[index], jnp.nan)
+
+
+@partial(jax.jit, static_argnames=("rounds", "steps"))
+def learn(
+    config: Config,
+    conditions: Float[Array, "rows conditions"] | None,
+    responses: Float[Array, "rows channels"],
+    faulty: Bool[Array, " rows"] | None = None,
+    learning_rate: ArrayLike = 0.1,
+    rounds: int = 2,
+    steps: int = 50,
+) -> Learned:
+    """Learn weights, starting from those in `config`. Fit with them afterwards to set the limits.
+
+    Without `faulty` the objective is `negative_log_likelihood`; with it, `missed_faults`. In each
+    round a model is fitted on 60 % of the healthy rows, Adam descends on another 20 %, and the
+    step that does best on the last 20 % is kept. Faulty rows are split 80 to 20. `vmap` over
+    `config` or `learning_rate` runs many experiments in one call.
+    """
+    conditions, responses = _fit.as_rows(conditions, responses)
+    config = _fit.as_arrays(config, conditions.shape[1], responses.shape[1], responses.dtype)
+    present = _history.clean(conditions, responses)[2]
+    thin = partial(_thin, conditions, responses)
+    healthy = _parts(present if faulty is None else present & ~faulty)
+    history = jnp.where(((healthy >= 0) & (healthy % 2 == 0))[:, None], responses, jnp.nan)
+    sets: list[tuple[Array, ...]] = [thin(healthy == 1), thin(healthy == 3)]
+    if faulty is not None:
+        faults = _parts(present & faulty)
+        for index, chosen in enumerate([(faults >= 0) & (faults != 3), faults == 3]):
+            x, y = (jnp.concatenate(pair) for pair in zip(sets[index], thin(chosen), strict=True))
+            sets[index] = (x, y, jnp.arange(len(y)) >= len(y) // 2)
+    objective = weights.negative_log_likelihood if faulty is None else weights.missed_faults
+    optimizer = optax.adam(jnp.asarray(learning_rate, responses.dtype), b1=0.7, b2=0.95)
+
+    def one_round(current: Weights, _: None) -> tuple[Weights, tuple[Array, Array]]:
+        settings = replace(config, channel_weights=current[0], condition_weights=current[1])
+        model = _fit.fit(settings, conditions, history)
+
+        def losses(logs: Weights) -> tuple[Array, Array]:
+            trial = weights.reweigh(model, weights.from_logs(logs))
+            return objective(trial, *sets[0]), objective(lax.stop_gradient(trial), *sets[1])
+
+        def descend(search: tuple[Weights, optax.OptState], _: None) -> tuple[tuple, tuple]:
+            logs, memory = search
+            (training, held_out), slope = jax.value_and_grad(losses, has_aux=True)(logs)
+            change, memory = optimizer.update(slope, memory)
+            moved = jax.tree.map(lambda log, by: jnp.maximum(log + by, -7), logs, change)
+            return (moved, memory), (logs, training, held_out)
+
+        start = jax.tree.map(lambda part: jnp.log(jnp.maximum(part, 1e-3)), weights.of(model))
+        first = _loops.varying((start, optimizer.init(start)))
+        _, (visited, training, held_out) = lax.scan(descend, first, length=steps)
+        best = jnp.argmin(jnp.where(jnp.isfinite(held_out), held_out, jnp.inf))
+        return weights.from_logs(jax.tree.map(lambda path: path[best], visited)), (
+            training,
+            held_out,
+        )
+
+    start = Weights(jnp.asarray(config.channel_weights), jnp.asarray(config.condition_weights))
+    learned, curves = lax.scan(one_round, _loops.varying(start), length=rounds)
+    return Learned(learned, *curves)

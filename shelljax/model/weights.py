@@ -1,0 +1,142 @@
+"""Normalization weights for channels and conditions, under `jax.grad`.
+
+`reweigh` is the differentiable way from weights to a model, and so to `monitor.scan`'s score. The
+gradient passes through the kriging solve and its variance, the standardization, the weighted norm
+and the shell's size. It does not pass through which rows form a cluster, which cluster lends a
+row its noise, the whitening, or the value that a missing cell is given. Fit again to renew those.
+
+>>> from shelljax import simulate
+>>> from shelljax.model import monitor
+>>> data = simulate.machine(300)
+>>> model = jax.jit(monitor.fit)(monitor.Config(), data.conditions, data.responses)
+>>> loss = lambda w: negative_log_likelihood(reweigh(model, w), data.conditions, data.responses)
+>>> jax.jit(jax.grad(loss))(of(model)).channels.shape
+(8,)
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from shelljax.core._numerics import masked_mean, norm, ratio, sqrt
+from shelljax.core.shell import Shell, of_distances
+from shelljax.model import _crossfit, _reference, _stream
+from shelljax.model._fit import Model
+
+__all__ = ["Weights", "from_logs", "missed_faults", "negative_log_likelihood", "of", "reweigh"]
+
+
+class Weights(NamedTuple):
+    """Positive factors on the whitened channels and on the range-normalized conditions."""
+
+    channels: Float[Array, " channels"]
+    conditions: Float[Array, " conditions"]
+
+
+def _rms(values: Array) -> Array:
+    return sqrt(jnp.sum(values**2) / max(values.size, 1))
+
+
+def from_logs(logs: Weights) -> Weights:
+    """Turn free parameters into weights that are positive, with a root mean square of 1."""
+    raw = (jnp.exp(part - jax.lax.stop_gradient(part.max(initial=-1e9))) for part in logs)
+    return Weights(*(ratio(part, _rms(part)) for part in raw))
+
+
+def _relevance(model: Model) -> Float[Array, " conditions"]:
+    """How many length scales each condition's range spans."""
+    reference = model.reference
+    return ratio(
+        model.config.condition_weights, reference.scales * reference.manifold.length_scales
+    )
+
+
+def of(model: Model) -> Weights:
+    """A model's weights as they stand. Those of the conditions follow kriging's length scales."""
+    relevance = jnp.maximum(_relevance(model), 1e-6)
+    return Weights(jnp.asarray(model.config.channel_weights), ratio(relevance, _rms(relevance)))
+
+
+def reweigh(model: Model, weights: Weights) -> Model:
+    """The model under other weights; `reweigh(model, of(model))` changes nothing.
+
+    The shell and its limits are rescaled as they would be for Gaussian noise, which serves a loss.
+    For limits to rely on, fit again with the weights in the `Config`.
+    """
+    reference, old = model.reference, model.calibration
+    manifold = reference.manifold
+    length_scales = manifold.length_scales * of(model).conditions / weights.conditions
+    manifold = _crossfit.krige(
+        model.clusters, _crossfit.dispersion_of(model.clusters, manifold), length_scales
+    )
+
+    shares = old.shares * (weights.channels / model.config.channel_weights) ** 2
+    grow = sqrt(ratio(shares.sum(), old.shares.sum()))
+    thicken = ratio(sqrt(ratio(jnp.sum(shares**2), jnp.sum(old.shares**2))), grow)
+
+    def move(shell: Shell, distances: Array) -> Array:
+        return grow * shell.radius + thicken * (distances - shell.radius)
+
+    calibration = old._replace(
+        shares=shares,
+        shell=Shell(grow * old.shell.radius, thicken * old.shell.half_thickness),
+        trend_shell=Shell(grow * old.trend_shell.radius, thicken * old.trend_shell.half_thickness),
+        bound=grow * old.bound,
+        quiet=move(old.shell, old.quiet),
+        row_table=move(old.shell, old.row_table),
+        trend_table=move(old.trend_shell, old.trend_table),
+    )
+    return model._replace(
+        config=replace(model.config, channel_weights=weights.channels),
+        reference=reference._replace(manifold=manifold),
+        calibration=calibration,
+    )
+
+
+def _distances(model: Model, conditions: Array | None, responses: Array) -> tuple[Array, Array]:
+    conditions, responses, present = _stream.checked(model, conditions, responses)
+    whitened = _stream.depart(model, conditions, responses, present).whitened
+    return norm(whitened * _stream.channel_factors(model)[None]), present
+
+
+def negative_log_likelihood(
+    model: Model,
+    conditions: Float[Array, "rows conditions"] | None,
+    responses: Float[Array, "rows channels"],
+) -> Float[Array, ""]:
+    """A loss for healthy rows that the model was not fitted on: per channel, up to a constant.
+
+    It is the Gaussian likelihood with the overall scale left free, and with the pull of any one
+    row bounded.
+    """
+    distances, present = _distances(model, conditions, responses)
+    reference = model.reference
+    expected = _reference.expect(reference, _stream.checked(model, conditions, responses)[0])
+    factors = (
+        _reference.precision(model.config, reference, expected)
+        * jnp.asarray(model.config.channel_weights)[None]
+    )
+    volume = masked_mean(jnp.log(factors), present[:, None] & ~_reference.constant(reference)[None])
+    cap = (3 * model.calibration.bound) ** 2
+    return jnp.log(masked_mean(cap * jnp.log1p(distances**2 / cap), present) + 1e-12) / 2 - volume
+
+
+def missed_faults(
+    model: Model,
+    conditions: Float[Array, "rows conditions"] | None,
+    responses: Float[Array, "rows channels"],
+    faulty: Bool[ArrayLike, " rows"],
+) -> Float[Array, ""]:
+    """A smooth share of faulty rows under the limit that the others set at the model's rate."""
+    distances, present = _distances(model, conditions, responses)
+    healthy = present & ~jnp.asarray(faulty)
+    spread = of_distances(distances, healthy).half_thickness + 1e-9
+    # The mean of the top e·rate of an exponential tail lies at its quantile for that rate.
+    count = jnp.maximum(jnp.e * model.config.false_alarm_rate * healthy.sum(), 8)
+    highest = jnp.sort(jnp.where(healthy, distances, 0))[::-1]
+    limit = masked_mean(highest, jnp.arange(len(highest), dtype=highest.dtype) < count)
+    return masked_mean(jax.nn.sigmoid((limit - distances) / spread), present & faulty)

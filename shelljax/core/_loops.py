@@ -12,6 +12,9 @@ from jaxtyping import Array, PyTree
 
 Function = Callable[..., PyTree]
 
+# XLA hands a sum of this many floats to a library, which it cannot call from inside one kernel.
+_WIDE = 4096
+
 
 def _on_one_device() -> bool:
     """Whether the code being traced is sure not to be split over devices by the compiler."""
@@ -36,7 +39,7 @@ def _as_one_kernel(function: Function, *arguments: PyTree) -> PyTree:
         # XLA aborts on a parameter that optimization leaves unread. So each one is read here, and
         # barriers keep constants from being folded in and this sum from being dropped.
         witness = sum(leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in filled)
-        return function(*tree.unflatten(whole)), jnp.asarray(witness)
+        return function(*jax.tree.unflatten(tree, whole)), jnp.asarray(witness)
 
     result, witness = kernel(*lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
     witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
@@ -96,13 +99,16 @@ def varying(start: PyTree) -> PyTree:
 
 def scanned(step: Function, *, lockstep: bool = True) -> Function:
     """`scan(config, state, rows)` for a `step(config, state, row)` without gathers or products."""
-    loop = kernel(
-        lambda c, s, rows: lax.scan(partial(step, c), varying(s), rows), lockstep=lockstep
-    )
+
+    def loop(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+        return lax.scan(partial(step, config), varying(state), rows)
+
+    narrow, wide = kernel(loop, lockstep=lockstep), jax.jit(loop)
 
     def scan(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         if len(jax.tree.leaves(rows)[0]) != 1:
-            return loop(config, state, rows)
+            widest = max(jnp.size(leaf) for leaf in jax.tree.leaves(state))
+            return (narrow if widest < _WIDE else wide)(config, state, rows)
         state, info = step(config, state, jax.tree.map(lambda leaf: leaf[0], rows))
         return state, jax.tree.map(lambda leaf: leaf[None], info)
 

@@ -59,8 +59,8 @@ class Info(NamedTuple):
 def init(config: Config, dtype: DTypeLike = float) -> State:
     """No alarm, and no open event."""
     del config
-    counters = (jnp.zeros((), kind) for kind in (jnp.uint32, bool, jnp.int32, jnp.int32))
-    return State(*counters, jnp.zeros((), dtype))
+    kinds: tuple[DTypeLike, ...] = (jnp.uint32, bool, jnp.int32, jnp.int32, dtype)
+    return State(*(jnp.zeros((), kind) for kind in kinds))
 
 
 def step(config: Config, state: State, severity: Float[Array, ""]) -> tuple[State, Info]:

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from shelljax.core import _loops, _moments
 from shelljax.core._moments import Moments as State
 from shelljax.core._numerics import floating, ratio
+from shelljax.errors import InputError
 
 __all__ = ["Config", "Info", "State", "init", "scan", "step"]
 
@@ -46,12 +47,18 @@ class Info(NamedTuple):
 
 def init(config: Config, columns: int, dtype: DTypeLike = float) -> State:
     """Empty bins, for rows of this many columns, conditions included."""
+    if any(bins < 1 for bins in config.bins):
+        raise InputError(f"bins must be at least 1 along each condition, not {config.bins}.")
+    if columns < len(config.bins):
+        raise InputError(f"columns must include the {len(config.bins)} conditions; got {columns}.")
     return _moments.empty(math.prod(config.bins), columns, dtype)
 
 
 def scan(config: Config, state: State, rows: Float[Array, "rows columns"]) -> tuple[State, Info]:
     """Add the rows to their bins, as `step` after `step` would. Nothing here is sequential."""
     rows = floating(rows).astype(state.mean.dtype)
+    if rows.shape[1:] != state.mean.shape[1:]:
+        raise InputError(f"The bins hold {state.mean.shape[1]} columns, but rows is {rows.shape}.")
     low, high = (jnp.full(len(config.bins), edge, rows.dtype) for edge in (config.low, config.high))
     cluster = jnp.zeros(len(rows), jnp.int32)
     for axis, bins in enumerate(config.bins):

@@ -93,7 +93,7 @@ def _rules(config: Config, state: State) -> _assignment.Rules:
     return _assignment.Rules(
         slots=jnp.clip(jnp.asarray(slots, jnp.int32), 1, config.clusters),
         cdist=jnp.asarray(config.cdist, state.mean.dtype),
-        weights=jnp.full_like(state.low, config.weights),
+        weights=jnp.abs(jnp.full_like(state.low, config.weights)),
         normalize=jnp.asarray(config.normalize, bool),
     )
 

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _loops, shell
-from shelljax.core._numerics import floating, norm, sqrt
+from shelljax.core._numerics import floating, norm, ratio, sqrt
 
 __all__ = ["Config", "Info", "State", "init", "scan", "step"]
 
@@ -45,7 +45,7 @@ class State(NamedTuple):
     keep moving in float32.
     """
 
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     radius: Float[Array, ""]
     variance: Float[Array, ""]
     radius_lost: Float[Array, ""]
@@ -53,7 +53,7 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """One comparison. The score is 0 during warm-up; a distance that is not finite never matches."""
+    """One comparison. The score is 0 in warm-up; a distance that is not finite never matches."""
 
     distance: Float[Array, "*rows"]
     score: Float[Array, "*rows"]
@@ -67,7 +67,7 @@ def init(config: Config, dtype: DTypeLike = float) -> State:
 
 
 def _gain(config: Config, seen: Array) -> Array:
-    """`alpha / alphaweight` for an average's `seen`-th value; it tends to 1/seen as alpha does to 0."""
+    """`alpha / alphaweight` for an average's `seen`-th value, which is 1/seen at alpha = 0."""
     alpha = jnp.asarray(config.smoothing, seen.dtype)
     safe = jnp.clip(alpha, 1e-12, 1 - 1e-7)
     moving = safe / -jnp.expm1(seen * jnp.log1p(-safe))
@@ -103,6 +103,20 @@ def _judge(config: Config, state: State, row: tuple[Array, Array]) -> tuple[Stat
 _judge_all = _loops.scanned(_judge)
 
 
+@jax.custom_jvp
+def _distances(offsets: Float[Array, "rows channels"]) -> Float[Array, " rows"]:
+    """Norms with derivative 0 where they are not finite, so a skipped row spoils no gradient."""
+    return norm(offsets)
+
+
+@_distances.defjvp
+def _distances_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    distances = _distances(*primals)
+    finite = jnp.isfinite(distances)[:, None]
+    direction = ratio(jnp.where(finite, primals[0], 0), jnp.where(finite, distances[:, None], 0))
+    return distances, jnp.sum(direction * tangents[0], axis=1)
+
+
 def scan(
     config: Config,
     state: State,
@@ -117,8 +131,8 @@ def scan(
     a realization). They widen the bound in quadrature.
     """
     x = floating(x)
-    distances = norm(x - jnp.broadcast_to(y, x.shape)).astype(state.radius.dtype)
-    errors = sqrt(sum(jnp.full_like(distances, error) ** 2 for error in (ex, ey)))  # type: ignore[arg-type]
+    distances = _distances(x - jnp.broadcast_to(y, x.shape)).astype(state.radius.dtype)
+    errors = sqrt(jnp.full_like(distances, ex) ** 2 + jnp.full_like(distances, ey) ** 2)
     return _judge_all(config, state, (distances, errors))
 
 

@@ -67,7 +67,7 @@ def _variogram(
     centroids: Float[Array, "clusters conditions"],
     length_scales: Float[Array, " conditions"],
 ) -> Float[Array, "rows clusters"]:
-    """Half the expected squared difference. Unlike a covariance it keeps its digits at short range."""
+    """Half the expected squared difference, which unlike a covariance is exact at short range."""
     square = jnp.minimum(squared_distances(points, centroids.T, 1 / length_scales), 1e12)
     s = sqrt(5 * square)
     t = jnp.minimum(s, 0.5)
@@ -111,7 +111,7 @@ def _signal_to_noise(geometry: _Geometry, evidence: Float[Array, "clusters chann
 def _prepare(
     centroids: Array, means: Array, dispersions: Array, populations: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Blank the empty clusters, and split the means into their level and the rest in noise units."""
+    """Blank the empty clusters; split the means into their level and the rest in noise units."""
     means = floating(means)
     population = jnp.asarray(populations).astype(means.dtype)
     used = population[:, None] > 0

@@ -106,7 +106,7 @@ def fit(
     rest = jnp.zeros((), dtype)
     if rank < channels:
         rest = lax.rsqrt(jnp.maximum((total - held_out.sum()) / (channels - rank), 1e-6))
-    # Some weight stays on the sample's own eigenvalues: only they know a direction seen in one fold.
+    # The sample's own eigenvalues keep some weight: only they know a direction seen in one fold.
     along = _rising(jnp.maximum(held_out, 1e-6) ** 0.7 * jnp.maximum(inside, 1e-6) ** 0.3)
     gains = lax.rsqrt(along) - rest
 

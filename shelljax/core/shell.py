@@ -74,7 +74,7 @@ def large_n(channels: ArrayLike, conditions: ArrayLike = 0, noise: ArrayLike = 1
     This is eq. 16, and eq. 17 corrected: the thickness does not depend on L.
     """
     freedom = floating(channels) - floating(conditions)
-    return Shell(noise * jnp.sqrt(freedom), noise * jnp.full_like(freedom, 0.5**0.5))
+    return Shell(jnp.sqrt(freedom) * noise, jnp.full_like(freedom, 0.5**0.5) * noise)
 
 
 def chi(channels: ArrayLike, conditions: ArrayLike = 0, noise: ArrayLike = 1.0) -> Shell:
@@ -91,13 +91,13 @@ def chi(channels: ArrayLike, conditions: ArrayLike = 0, noise: ArrayLike = 1.0) 
     for above in range(0, 16, 2):
         log_share += jnp.log1p(-1 / (freedom + above + 1) ** 2)
     variance = -freedom * jnp.expm1(log_share)
-    return Shell(noise * jnp.sqrt(freedom - variance), noise * jnp.sqrt(variance))
+    return Shell(jnp.sqrt(freedom - variance) * noise, jnp.sqrt(variance) * noise)
 
 
 def pair_distance(radius: ArrayLike, channels: ArrayLike, conditions: ArrayLike = 0) -> Array:
     """The mean distance between two realizations at the same conditions (eq. 20)."""
     total = floating(channels)
-    return radius * jnp.sqrt(2 * total / (total - floating(conditions)))
+    return jnp.sqrt(2 * total / (total - floating(conditions))) * radius
 
 
 def _width(shell: Shell, sigma_m: ArrayLike) -> Array:

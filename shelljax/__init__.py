@@ -1,3 +1,52 @@
-"""Condition monitoring on JAX."""
+"""Condition monitoring on JAX: learn a machine's healthy shell, and alarm when rows leave it.
+
+`Monitor` and `Fleet` are the object API. The pure functions are in `shelljax.core` and
+`shelljax.model`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from shelljax.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    from shelljax.runtime.fleet import Fleet
+    from shelljax.runtime.monitor import Monitor, load
+    from shelljax.runtime.result import Blame, Event, Result
+    from shelljax.runtime.summary import Summary
 
 __version__ = "0.1.0"
+__all__ = [
+    "Blame",
+    "DataWarning",
+    "Event",
+    "Fleet",
+    "InputError",
+    "Monitor",
+    "Result",
+    "Summary",
+    "load",
+]
+
+# Names are imported on first use, so that `shelljax --help` does not wait for JAX.
+_HOMES = {
+    "Blame": "result",
+    "Event": "result",
+    "Fleet": "fleet",
+    "Monitor": "monitor",
+    "Result": "result",
+    "Summary": "summary",
+    "load": "monitor",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"shelljax.runtime.{_HOMES[name]}"), name)
+    if name in ("core", "model", "report", "signals", "simulate"):
+        return import_module(f"shelljax.{name}")
+    raise AttributeError(f"module 'shelljax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,5 +1,8 @@
 """What shelljax raises and warns with."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class InputError(ValueError):
     """Data, an option or a file cannot be used. The message gives the cause and the remedy."""
@@ -7,3 +10,16 @@ class InputError(ValueError):
 
 class DataWarning(UserWarning):
     """The job ran, but something about the data deserves a look."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence to end an error with, if one of the known names is close to a mistaken one."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def listing(items: Iterable[str], most: int = 8) -> str:
+    """The first few items, and a count of the others."""
+    items = list(items)
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")

@@ -86,6 +86,17 @@ def kernel(function: Function, *, lockstep: bool) -> Function:
     return run
 
 
+def unbatched_on_cpu(function: Function) -> Function:
+    """Keep `vmap` from batching a LAPACK call on the CPU.
+
+    A batched call hands its matrices to XLA's thread pool and waits for them. When as many such
+    calls run at once as the pool has threads, they wait for ever.
+    """
+    return lambda matrix: lax.platform_dependent(
+        matrix, cpu=_one_by_one(function), default=function
+    )
+
+
 def varying(start: PyTree) -> PyTree:
     """A loop's first carry, typed as differing between devices, as `shard_map` requires."""
     axes = jax.sharding.get_abstract_mesh().manual_axes

@@ -6,6 +6,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from shelljax.core import _loops
+
 TINY = 1e-30
 
 
@@ -101,7 +103,7 @@ def sort_kept(values: Float[Array, " rows"], keep: Bool[Array, " rows"]) -> Floa
 @jax.custom_jvp
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """Eigenvalues, rising, and eigenvectors, with a finite derivative at repeated eigenvalues."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = _loops.unbatched_on_cpu(jnp.linalg.eigh)(matrix)
     return values, vectors
 
 

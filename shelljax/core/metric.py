@@ -59,9 +59,10 @@ def _directions(rows: Float[Array, "rows channels"], floor: Float[Array, " chann
     def spread(basis: Array) -> Array:
         return dot(rows.T, dot(rows, basis)) + (floor[:, None] + 1e-3) * basis
 
+    orthonormal = _loops.unbatched_on_cpu(jnp.linalg.qr)
     start = jax.random.normal(jax.random.key(0), (channels, _RANK), rows.dtype)
     basis = lax.fori_loop(
-        0, 3, lambda _, basis: jnp.linalg.qr(spread(basis))[0], _loops.varying(start)
+        0, 3, lambda _, basis: orthonormal(spread(basis))[0], _loops.varying(start)
     )
     return dot(basis, eigh(dot(basis.T, spread(basis)))[1])
 

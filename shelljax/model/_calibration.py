@@ -51,8 +51,9 @@ class Evidence(NamedTuple):
     held_out_rates: Float[Array, " rates"]
 
 
-def _rates(dtype: jnp.dtype) -> Float[Array, " rates"]:
-    return jnp.logspace(0, -_DECADES, _POINTS, dtype=dtype)
+def table_rates() -> list[float]:
+    """The false-alarm rates that the tables are given at."""
+    return [10 ** (-_DECADES * point / (_POINTS - 1)) for point in range(_POINTS)]
 
 
 def at_rate(table: Float[Array, " rates"], rate: Array) -> Float[Array, ""]:
@@ -66,7 +67,7 @@ def _tables(distances: Array, keep: Array, share: float, *, bounded: bool) -> tu
     independent = _tail.independent_share(distances, keep)
     fold = in_time_order(jnp.broadcast_to(jnp.arange(FOLDS)[:, None], (FOLDS, len(keep) // FOLDS)))
     ordered, folds = jax.lax.sort((jnp.where(keep, distances, jnp.inf), fold), num_keys=1)
-    rates = share * _rates(distances.dtype)
+    rates = share * jnp.array(table_rates(), distances.dtype)
 
     def without(left_out: Array) -> Array:
         chosen = (folds != left_out) & jnp.isfinite(ordered)

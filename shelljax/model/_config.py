@@ -55,7 +55,7 @@ class Config:
     noise_floor: Float[ArrayLike, "*#channels"] = 0.0
     reach: ArrayLike = 0.4
     warm_up: ArrayLike = 0
-    alarms: alarm.Config = alarm.Config()
+    alarms: alarm.Config = field(default_factory=alarm.Config)
     channel_weights: Float[ArrayLike, "*#channels"] = 1.0
     condition_weights: Float[ArrayLike, "*#conditions"] = 1.0
 

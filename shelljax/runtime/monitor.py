@@ -1,0 +1,248 @@
+"""One asset: a fleet of one, without the asset axis."""
+
+import os
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from shelljax.errors import InputError
+from shelljax.model.bootstrap import Spread
+from shelljax.runtime import result, store, tuning
+from shelljax.runtime.bank import take
+from shelljax.runtime.fleet import Fleet
+from shelljax.runtime.result import Result
+from shelljax.runtime.roster import Chunks
+from shelljax.runtime.summary import Summary
+
+
+def _one(*parts: Any) -> list[Any]:
+    return [None if part is None else [part] for part in parts]
+
+
+def _vector(values: Any) -> Any:
+    return None if values is None else [np.atleast_1d(values)]
+
+
+class Monitor:
+    """Learns a machine's healthy shell, and alarms when rows leave it.
+
+    Conditions are (rows, L), or None, and responses are (rows, N): NumPy or JAX arrays, or pandas
+    or polars frames, whose columns are matched by name. NaN marks a missing cell. The options are
+    keywords: `method`, `false_alarm_rate`, `clusters`, `bins`, `smoothing`, `persistence`,
+    `clear_after`, `event_gap`, `warm_up`, `reach`, `noise_floor`, `off_below`, `reference`,
+    `sigma_m`, `channel_weights`, `condition_weights` and `memory`. docs/monitor.md explains them.
+
+    >>> from shelljax import simulate
+    >>> run = simulate.machine(500).with_fault(simulate.Fault(start=490, size=10, channels=[2]))
+    >>> monitor = Monitor(false_alarm_rate=0.005).fit(run.conditions[:400], run.responses[:400])
+    >>> event = monitor.score(run.conditions[490:], run.responses[490:]).events()[0]
+    >>> event.kind, event.channels[0].channel
+    ('sudden', 'y2')
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self._fleet = Fleet(devices=jax.local_devices()[:1], **options)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Every option's value, learned weights included."""
+        return self._fleet.options
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Notes of your own, saved with the model. They must suit JSON."""
+        return self._fleet.metadata
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """The conditions' names. Unnamed ones are "x0", "x1" and so on."""
+        return self._fleet.conditions
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The responses' names. Unnamed ones are "y0", "y1" and so on."""
+        return self._fleet.channels
+
+    @property
+    def learning(self) -> tuning.Learning | None:
+        """The weights by name and the loss curves, if this monitor came from `learn_weights`."""
+        notes = self.metadata.get(tuning.KEY)
+        return None if notes is None else tuning.from_notes(self.options, notes)
+
+    def summary(self) -> Summary:
+        """How the fit went."""
+        return next(iter(self._fleet.summary().values()))
+
+    def fit(self, conditions: Any, responses: Any, *, exclude: Any = None) -> Self:
+        """Learn healthy history, given in time order, leaving out rows where `exclude` is true."""
+        self._fleet.fit(*_one(conditions, responses), exclude=_vector(exclude))
+        return self
+
+    def fit_chunks(self, chunks: Chunks) -> Self:
+        """Fit a history larger than memory from `(conditions, responses[, exclude])` chunks.
+
+        Give a list, or a function that yields them afresh: a long history is read twice, to set
+        the limits on a sample of its blocks, and to add the other rows to the manifold.
+        """
+
+        def with_axis() -> Iterator[tuple[Any, ...]]:
+            for chunk in chunks() if callable(chunks) else chunks:
+                yield (
+                    (*_one(*chunk[:2]), *map(_vector, chunk[2:]))
+                    if isinstance(chunk, tuple | list)
+                    else ()
+                )
+
+        self._fleet.fit_chunks(with_axis)
+        return self
+
+    def score(
+        self, conditions: Any, responses: Any, *, running: Any = None, time: Any = None
+    ) -> Result:
+        """What `update` would return, leaving the monitor unchanged."""
+        rows = _one(conditions, responses)
+        return result.alone(self._fleet.score(*rows, running=_vector(running), time=_vector(time)))
+
+    def update(
+        self, conditions: Any, responses: Any, *, running: Any = None, time: Any = None
+    ) -> Result:
+        """Judge the stream's next rows. Any chunking gives one result, and nothing is learned.
+
+        Rows where `running` is false are "off". `time` only labels rows and events.
+        """
+        rows = _one(conditions, responses)
+        return result.alone(self._fleet.update(*rows, running=_vector(running), time=_vector(time)))
+
+    def predict(
+        self, conditions: Any
+    ) -> tuple[Float[np.ndarray, "rows channels"], Float[np.ndarray, " rows"]]:
+        """The healthy responses at these conditions, and σ_M, in the responses' units."""
+        return take(self._fleet.predict(*_one(conditions)), 0)
+
+    def band(self, conditions: Any) -> Float[np.ndarray, "rows channels"]:
+        """The standard deviation of healthy rows about the prediction."""
+        return self._fleet.band(*_one(conditions))[0]
+
+    def explain(self, conditions: Any, responses: Any) -> Float[np.ndarray, "rows channels"]:
+        """Each channel's share of each row's squared distance, positive above the manifold.
+
+        A row's sizes add up to 1, and a missing cell gets NaN.
+        """
+        return self._fleet.explain(*_one(conditions, responses))[0]
+
+    def reset(self) -> Self:
+        """Restart the stream: no trend, no alarm, row 0."""
+        self._fleet.reset()
+        return self
+
+    def adjust(self, **options: Any) -> Self:
+        """Change options that need no refit.
+
+        They are `false_alarm_rate`, `persistence`, `clear_after`, `event_gap`, `warm_up`, `reach`,
+        `off_below` and `memory`.
+        """
+        self._fleet.adjust(**options)
+        return self
+
+    def extend(self, conditions: Any, responses: Any, *, running: Any = None) -> Self:
+        """Learn new conditions from those of these rows that are "ok" or "unfamiliar"."""
+        self._fleet.extend(*_one(conditions, responses), running=_vector(running))
+        return self
+
+    def rebaseline(self, conditions: Any, responses: Any, *, running: Any = None) -> Self:
+        """Shift each channel to these healthy rows, as after maintenance, and restart the stream."""
+        self._fleet.rebaseline(*_one(conditions, responses), running=_vector(running))
+        return self
+
+    def bootstrap(
+        self,
+        conditions: Any,
+        responses: Any,
+        *,
+        at: Any = None,
+        resamples: int = 1000,
+        seed: int = 0,
+        depth: str = "reweight",
+        block: int | None = None,
+        progress: bool | None = None,
+    ) -> Spread:
+        """Resample the fitted history, for σ_M at the conditions `at` and the shell's intervals.
+
+        Args:
+            conditions: The history's conditions, in time order.
+            responses: Its responses.
+            at: Conditions, as (points, L).
+            resamples: How many; rounded up to a multiple of 32.
+            seed: One seed gives one result, whatever the memory budget and the devices.
+            depth: "reweight" the rows within the fitted clusters, or "recluster" each resample.
+            block: Consecutive rows to resample together; by default chosen from the data.
+            progress: Show a bar; by default for long runs in a terminal or a notebook.
+        """
+        spread = self._fleet.bootstrap(
+            *_one(conditions, responses),
+            at=None if at is None else {self._fleet.assets[0]: at},
+            resamples=resamples,
+            seed=seed,
+            depth=depth,
+            block=block,
+            progress=progress,
+        )
+        return take(spread, 0)
+
+    def learn_weights(
+        self,
+        conditions: Any,
+        responses: Any,
+        *,
+        faulty: Any = None,
+        rounds: int = 2,
+        steps: int = 50,
+        learning_rate: float = 0.1,
+    ) -> "Monitor":
+        """A new monitor with learned weights, fitted and calibrated on the healthy rows.
+
+        Without `faulty` the weights maximize held-out likelihood. With it, they find the most of
+        the rows that it marks at this monitor's false-alarm rate. See `learning` on the result.
+        """
+        rows = _one(conditions, responses)
+        weights, notes = tuning.learn(
+            self._fleet, rows[0], rows[1], _vector(faulty), rounds, steps, learning_rate
+        )
+        tuned = Monitor(**(self.options | weights))
+        tuned.metadata.update(self.metadata | {tuning.KEY: notes})
+        chunk = (*rows, _vector(faulty))
+        tuned._fleet._fit([chunk], None, tuning.columns(self._fleet))
+        return tuned
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, its options, the stream's state and `metadata`, atomically."""
+        self._fleet._save(path, "monitor")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read what `save` wrote. The stream goes on from where it was."""
+        contents = store.load(path)
+        if contents.kind != "monitor":
+            raise InputError(
+                f"{path} holds a fleet of {len(contents.assets)} assets. Open it with Fleet.load."
+            )
+        return cls()._restore(contents)
+
+    def _restore(self, contents: store.Contents) -> Self:
+        self._fleet._restore(contents)
+        return self
+
+    def __repr__(self) -> str:
+        if self._fleet._fitted is None:
+            return "Monitor(not fitted)"
+        head = f"Monitor({self.options['method']}: {len(self.conditions)} conditions, {len(self.channels)} channels)"
+        return f"{head}\n{self.summary()}"
+
+
+def load(path: str | os.PathLike[str]) -> Monitor | Fleet:
+    """Read a model file as whichever of the two wrote it."""
+    contents = store.load(path)
+    return (Monitor() if contents.kind == "monitor" else Fleet())._restore(contents)

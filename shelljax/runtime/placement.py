@@ -1,0 +1,120 @@
+"""Devices, hosts and threads. Every array here is split along its first axis, the assets."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+_AXIS = "assets"
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The devices that share the assets. Each gets an equal, contiguous part."""
+
+    devices: tuple[Any, ...]
+
+    @cached_property
+    def sharding(self) -> NamedSharding:
+        """How an array's first axis is split."""
+        return NamedSharding(Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec(_AXIS))
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether tiles should fit a CPU's cache rather than fill an accelerator."""
+        return bool(self.devices[0].platform == "cpu")
+
+    @property
+    def workers(self) -> int:
+        """How many calls run at once. XLA runs a loop on one core, so one CPU device takes several."""
+        if len(self.devices) > 1 or not self.on_cpu:
+            return 1
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return min(cores or 1, 16)
+
+    def per_device(self, assets: int) -> int:
+        """The number of assets on each device, padding included."""
+        return -(-assets // len(self.devices))
+
+    def put(self, tree: PyTree) -> PyTree:
+        """Host arrays to the devices, repeating the last asset to make the parts equal."""
+
+        def one(leaf: np.ndarray) -> jax.Array:
+            if missing := -len(leaf) % len(self.devices):
+                leaf = np.concatenate([leaf, np.repeat(leaf[-1:], missing, axis=0)])
+            if len(self.devices) == 1:
+                return jax.device_put(leaf, self.devices[0])
+            return jax.make_array_from_callback(
+                leaf.shape, self.sharding, leaf.__getitem__, leaf.dtype
+            )
+
+        return jax.tree.map(one, tree)
+
+    def feed(self, tree: PyTree) -> PyTree:
+        """Host arrays as arguments of a call. One default device takes them as they are, faster."""
+        return tree if self.devices == (jax.local_devices()[0],) else self.put(tree)
+
+    def fetch(self, tree: PyTree) -> PyTree:
+        """Device arrays to this host, from the other hosts too."""
+
+        def one(leaf: jax.Array) -> np.ndarray:
+            if leaf.is_fully_addressable:
+                return np.asarray(leaf)
+            if leaf.size == 0:
+                return np.zeros(leaf.shape, leaf.dtype)
+            from jax.experimental import multihost_utils
+
+            return multihost_utils.process_allgather(leaf, tiled=True)
+
+        return jax.tree.map(one, tree)
+
+    def compiled(self, function: Callable[..., PyTree], donate: int | None = None) -> Any:
+        """`function` of one device's part, run on every device with no traffic between them."""
+        return _compiled(self, function, donate)
+
+    def each(self, work: Callable[[Job], Outcome], jobs: Iterable[Job]) -> Iterator[Outcome]:
+        """Do the jobs, several at a time where that helps, and yield the outcomes in order."""
+        if self.workers == 1 or (isinstance(jobs, Sequence) and len(jobs) < 2):
+            yield from map(work, jobs)
+            return
+        with ThreadPoolExecutor(self.workers) as pool:
+            running: deque[Future[Outcome]] = deque()
+            for job in jobs:
+                running.append(pool.submit(work, job))
+                if len(running) > 2 * self.workers:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+
+
+@cache
+def _compiled(placement: Placement, function: Callable[..., PyTree], donate: int | None) -> Any:
+    if len(placement.devices) > 1:
+        mesh, split = placement.sharding.mesh, placement.sharding.spec
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+        )
+    return jax.jit(function, donate_argnums=donate)
+
+
+@cache
+def over_assets(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`vmap`, except that a lone asset runs as the unbatched program, which compiles faster."""
+
+    def mapped(*arguments: PyTree) -> PyTree:
+        if len(jax.tree.leaves(arguments)[0]) > 1:
+            return jax.vmap(function)(*arguments)
+        result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    return mapped

@@ -92,9 +92,11 @@ def unbatched_on_cpu(function: Function) -> Function:
     A batched call hands its matrices to XLA's thread pool and waits for them. When as many such
     calls run at once as the pool has threads, they wait for ever.
     """
-    return lambda matrix: lax.platform_dependent(
-        matrix, cpu=_one_by_one(function), default=function
-    )
+
+    def plain(matrix: Array) -> PyTree:
+        return tuple(function(matrix))
+
+    return lambda matrix: lax.platform_dependent(matrix, cpu=_one_by_one(plain), default=plain)
 
 
 def varying(start: PyTree) -> PyTree:

@@ -1,11 +1,11 @@
 """Column names: cleaning them, finding them, and what they hint at."""
 
-import difflib
 import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
 
+from shelljax import errors
 from shelljax.errors import DataWarning, InputError
 from shelljax.tables.options import check_width
 
@@ -60,8 +60,7 @@ def clean_names(cells: Sequence[str]) -> tuple[list[str], set[str]]:
 
 def listing(names: Sequence[str], most: int = 8) -> str:
     """The first few names, quoted."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(repr(name[:80]) for name in names[:most]) + more
+    return errors.listing((repr(name[:80]) for name in names), most)
 
 
 def match_name(name: str, names: Sequence[str]) -> str | None:
@@ -79,7 +78,5 @@ def find_name(name: str, names: Sequence[str], kind: str = "column") -> str:
     """As `match_name`, but an error with a suggestion when nothing matches."""
     if (found := match_name(name, names)) is not None:
         return found
-    folded = {fold(other): other for other in names}
-    close = difflib.get_close_matches(fold(name), folded, n=1)
-    hint = f"Did you mean {folded[close[0]]!r}?" if close else f"There are {listing(names)}."
-    raise InputError(f"There is no {kind} {name!r}. {hint}")
+    hint = errors.suggestion(fold(name), names) or f" There are {listing(names)}."
+    raise InputError(f"There is no {kind} {name!r}.{hint}")

@@ -1,0 +1,6 @@
+"""`python -m shelljax`."""
+
+from shelljax.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,19 @@
+"""The `shelljax` command.
+
+JAX, polars and NumPy are imported only once a command runs, so that `--help` is quick.
+"""
+
+import io
+import sys
+
+from shelljax.cli.app import app
+
+__all__ = ["app", "main"]
+
+
+def main() -> None:
+    """Run the command line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A column's name must not end a finished job on a terminal that cannot spell it.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    app(prog_name="shelljax")

@@ -1,0 +1,99 @@
+"""`shelljax demo`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import shelljax as sj
+from shelljax.cli import outputs, score, terminal
+from shelljax.cli.fit import fit
+from shelljax.errors import InputError
+
+if TYPE_CHECKING:
+    from shelljax.simulate import Fault, Run
+
+_HISTORY_HOURS, _NEW_HOURS = 365 * 24, 60 * 24
+_FILES = ("history.csv", "new.csv", "hydro.shell", "scores.csv", "events.csv", "report.html")
+_MARKER = ".shelljax-demo"
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")] = Path(
+        "shelljax-demo"
+    ),
+) -> None:
+    """Simulate a hydroelectric unit with two faults, and look for them."""
+    from shelljax import simulate
+
+    paths = [out / name for name in _FILES]
+    _claim(out, paths)
+    history, new, model, scores, events, report = paths
+    faults = {
+        "sudden": simulate.Fault(start=300, stop=324, size=10, channels="bearing_rms_1_mm_s"),
+        "slow": simulate.Fault(start=800, ramp=600, size=8, channels="thrust_bearing_1_C"),
+    }
+    run = simulate.hydro_unit(_HISTORY_HOURS + _NEW_HOURS)
+    stream = run[_HISTORY_HOURS:]
+    for fault in faults.values():
+        stream = stream.with_fault(fault)
+    _write(run[:_HISTORY_HOURS], history, 0)
+    _write(stream, new, _HISTORY_HOURS)
+
+    conditions = ",".join(run.condition_names)
+    _announce("fit", history, "--conditions", conditions, "-o", model)
+    fit([history], model, [conditions], options={}, reading={})
+    _announce("score", model, new, "-o", scores, "--events", events, "--report", report)
+    found = score.run(model, [new], scores, events, report, {}, {})
+
+    terminal.say("", *(_verdict(kind, fault, found) for kind, fault in faults.items()))
+    false = sum(not stream.faulty[event.start : event.end + 1].any() for event in found)
+    terminal.say(
+        f"False events: {false}, in {(~stream.faulty).sum():,} healthy hours.",
+        f"Open {report} in a browser to see them all.",
+    )
+
+
+def _claim(folder: Path, paths: list[Path]) -> None:
+    """Make the folder, unless it holds files of these names that an earlier demo did not write."""
+    try:
+        if not (folder / _MARKER).exists():
+            for path in filter(Path.exists, paths):
+                raise InputError(f"The demo would overwrite {path}. Give --out another folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / _MARKER).touch()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror or error}. Give --out another folder."
+        ) from error
+    outputs.check(paths, [])
+
+
+def _write(run: "Run", path: Path, first_hour: int) -> None:
+    import numpy as np
+    import polars as pl
+
+    from shelljax.tables import TableWriter
+
+    values = np.hstack([run.conditions, run.responses]).round(4)
+    hours = (first_hour + np.arange(len(values))).astype("timedelta64[h]")
+    frame = pl.from_numpy(values, [*run.condition_names, *run.channel_names], orient="row")
+    with TableWriter(path) as writer:
+        writer.write(frame.insert_column(0, pl.Series("time", np.datetime64("2023", "us") + hours)))
+
+
+def _announce(*words: object) -> None:
+    terminal.say("", "$ shelljax " + shlex.join(map(str, words)))
+
+
+def _verdict(kind: str, fault: "Fault", events: list["sj.Event"]) -> str:
+    """What was planted, and the first event during it that blames its channel most."""
+    planted = f"Planted a {kind} fault in {fault.channels} at hour {fault.start}"
+    for event in events:
+        during = event.end >= fault.start and event.start < (fault.stop or _NEW_HOURS)
+        if during and event.channels and event.channels[0].channel == fault.channels:
+            return (
+                f"{planted}: found at hour {event.start}, as a {event.kind} event on that channel."
+            )
+    return f"{planted}: not found."

@@ -1,0 +1,76 @@
+"""`shelljax info`."""
+
+import shelljax as sj
+from shelljax.cli import flags, reading, terminal
+from shelljax.errors import listing
+
+_MOST_NAMES = 30
+
+
+def info(model: flags.ModelPath) -> None:
+    """Show a model's fit, its options and where its stream stands."""
+    from shelljax.cli.rows import Judge
+
+    loaded = sj.load(model)
+    describe(loaded, most_assets=None)
+    settings = loaded.options | loaded.metadata.get(reading.KEY, {})
+    terminal.say("")
+    terminal.table(
+        ("Option", "Value"),
+        (
+            (name.replace("_", "-"), _as_typed(name, v))
+            for name, v in settings.items()
+            if v is not None
+        ),
+    )
+
+    # Only a fleet tells its standing and last time, and any model file opens as one.
+    fleet = loaded if isinstance(loaded, sj.Fleet) else sj.Fleet.load(model)
+    seen = Judge(fleet).positions()
+    streams = zip(fleet.status.items(), fleet.last_time.tolist(), strict=True)
+    rows = [(name, f"{seen[name]:,}", time or "-", status) for (name, status), time in streams]
+    first = 0 if fleet is loaded else 1
+    terminal.say("")
+    terminal.table(("Asset", "Rows seen", "Last time", "Status")[first:], (r[first:] for r in rows))
+
+
+def _as_typed(name: str, value: object) -> str:
+    if isinstance(value, dict):
+        return ",".join(f"{column}={number:g}" for column, number in value.items())
+    if isinstance(value, tuple | list):
+        return ("/" if name == "persistence" else ",").join(map(str, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def describe(model: "sj.Monitor | sj.Fleet", most_assets: int | None = 20) -> None:
+    """Print a model's columns and how its fit went."""
+    for label, names in (("Conditions", model.conditions), ("Responses", model.channels)):
+        terminal.say(f"{label:<13}{listing(names, _MOST_NAMES) or 'none'}")
+    if isinstance(model, sj.Monitor):
+        terminal.say(*str(model.summary()).split("\n"))
+        return
+    shown = model.assets[:most_assets]
+    standing = model.status
+    terminal.table(
+        ("Asset", "Rows", "Set aside", "Clusters", "Held-out alarms", "Radius", "Half-thickness"),
+        (
+            (
+                name,
+                f"{fit.rows:,}",
+                *(["not fitted"] if standing[name] == "unfitted" else _facts(fit)),
+            )
+            for name, fit in model.summary(shown).items()
+        ),
+    )
+    if more := len(model.assets) - len(shown):
+        terminal.say(f"and {more:,} more assets, which `shelljax info` lists")
+
+
+def _facts(fit: "sj.Summary") -> list[str]:
+    return [
+        f"{fit.set_aside:,}",
+        str(len(fit.populations)),
+        f"{100 * fit.held_out_rate:.2g} %",
+        f"{fit.radius:.3g}",
+        f"{fit.half_thickness:.3g}",
+    ]

@@ -1,0 +1,51 @@
+"""The periods that `--exclude` leaves out of a history."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Shaped
+
+from shelljax.errors import InputError
+from shelljax.tables import parse_time
+
+
+class Periods:
+    """Spans of times, or of row numbers. Both ends are included, and either can be left open."""
+
+    def __init__(self, texts: Sequence[str], timed: bool, time_format: str | None) -> None:
+        self._timed, self._format = timed, time_format
+        self._spans = {text: self._span(text) for text in texts}
+        self.unused = set(texts)
+
+    def _span(self, text: str) -> tuple:
+        ends = [end.strip() for end in text.split("..")]
+        if len(ends) != 2 or not any(ends):
+            raise InputError(f"Write --exclude as START..END, not {text!r}.")
+        start, end = (self._point(part) if part else None for part in ends)
+        is_date = self._timed and ":" not in ends[1] and not ends[1].replace(".", "", 1).isdigit()
+        if isinstance(end, np.datetime64) and is_date and end == end.astype("datetime64[D]"):
+            end += np.timedelta64(1, "D") - np.timedelta64(1, "us")
+        if start is not None and end is not None and start > end:
+            raise InputError(f"--exclude {text} ends before it starts. Swap its ends.")
+        return start, end
+
+    def _point(self, text: str) -> np.datetime64 | np.int64:
+        if self._timed:
+            return parse_time(text, self._format)
+        if not text.isdecimal() or len(text) > 18:
+            raise InputError(
+                f"Without a time column, --exclude takes row numbers such as 100..250, not {text!r}."
+            )
+        return np.int64(text)
+
+    def cover(self, points: Shaped[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+        """Which of these times or row numbers lie in a period."""
+        covered = np.zeros(len(points), bool)
+        for text, (start, end) in self._spans.items():
+            inside = np.ones(len(points), bool) if start is None else points >= start
+            if end is not None:
+                inside &= points <= end
+            if inside.any():
+                self.unused.discard(text)
+            covered |= inside
+        return covered

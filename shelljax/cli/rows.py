@@ -1,0 +1,124 @@
+"""From a table's chunks to a monitor's or a fleet's arguments, and back to the table's order."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+import shelljax as sj
+from shelljax.errors import DataWarning, listing
+from shelljax.tables import Chunk
+
+
+def by_asset(chunk: Chunk) -> dict[str, np.ndarray]:
+    """The positions of each asset's rows. A table of one asset gives it the name ""."""
+    if chunk.asset is None:
+        return {"": np.arange(len(chunk.row))}
+    frame = pl.DataFrame({"asset": pl.Series(chunk.asset.tolist(), dtype=pl.String)})
+    groups = frame.with_row_index().group_by("asset", maintain_order=True).agg("index")
+    return {name: at.to_numpy() for name, at in zip(groups["asset"], groups["index"], strict=True)}
+
+
+def select(chunk: Chunk, rows: np.ndarray) -> Chunk:
+    """Some of a chunk's rows."""
+    return replace(chunk, **{k: part[rows] for k, part in vars(chunk).items() if part is not None})
+
+
+class Judged(NamedTuple):
+    """A chunk's result, the arguments that gave it, and where its rows were in the chunk.
+
+    The result is None if no row belongs to an asset of the fleet.
+    """
+
+    chunk: Chunk
+    result: sj.Result | None
+    conditions: Any
+    responses: Any
+    positions: dict[str, np.ndarray]
+
+    def first_rows(self) -> dict[str | None, int]:
+        """Where in its stream each asset's rows begin. A monitor's one asset is None."""
+        if self.result is None:
+            return {}
+        firsts = np.atleast_1d(self.result.first_row).tolist()
+        return dict(zip(self.result.assets or [None], firsts, strict=True))
+
+    def frame(self, numbered: bool = False) -> pl.DataFrame:
+        """One line for each row of the chunk. `numbered` adds its row in its asset's stream."""
+        parts = []
+        if self.result is not None:
+            parts.append(self.result.to_frame())
+            if numbered:
+                spans = zip(self.first_rows().values(), self.positions.values(), strict=True)
+                row = np.concatenate([first + np.arange(len(at)) for first, at in spans])
+                parts[0].insert_column(0, pl.Series("row", row))
+        if self.chunk.asset is None:
+            return parts[0]
+        known = np.concatenate([np.zeros(0, int), *self.positions.values()])
+        unknown = np.delete(np.arange(len(self.chunk.row)), known)
+        if len(unknown):
+            parts.append(_missing(select(self.chunk, unknown), numbered))
+        return pl.concat(parts)[np.argsort(np.concatenate([known, unknown]))]
+
+
+def _missing(chunk: Chunk, numbered: bool) -> pl.DataFrame:
+    assert chunk.asset is not None
+    labels = pl.DataFrame({"asset": pl.Series(chunk.asset.tolist(), dtype=pl.String)})
+    if chunk.time is not None:
+        labels = labels.with_columns(pl.Series("time", chunk.time))
+    return labels.select(
+        *([pl.lit(None, pl.Int64).alias("row")] if numbered else []),
+        pl.all(),
+        *(pl.lit(None, pl.Float32).alias(name) for name in ("distance", "score", "trend")),
+        alarm=False,
+        status=pl.lit("missing"),
+    )
+
+
+class Judge:
+    """Feeds chunks of `columns` to a model, and notes the assets that it does not know."""
+
+    def __init__(self, model: sj.Monitor | sj.Fleet) -> None:
+        self.model = model
+        self.columns = [*model.conditions, *model.channels]
+        self.assets = set(model.assets if isinstance(model, sj.Fleet) else [""])
+        self._unknown: dict[str, None] = {}
+        self._reported = 0
+
+    def __call__(self, chunk: Chunk, keep: bool = True) -> Judged:
+        """Continue the stream with a chunk; or, without `keep`, only score it."""
+        groups = by_asset(chunk)
+        known = {name: at for name, at in groups.items() if name in self.assets}
+        self._unknown.update((name, None) for name in groups if name not in known)
+        if not known:
+            return Judged(chunk, None, None, None, known)
+
+        def split(part: np.ndarray | None) -> Any:
+            if part is None or chunk.asset is None:
+                return part
+            return {name: part[at] for name, at in known.items()}
+
+        width = len(self.model.conditions)
+        conditions = split(chunk.values[:, :width] if width else None)
+        responses = split(chunk.values[:, width:])
+        call = self.model.update if keep else self.model.score
+        result = call(conditions, responses, time=split(chunk.time))
+        return Judged(chunk, result, conditions, responses, known)
+
+    def warn_of_unknown(self) -> None:
+        """One warning for the unknown assets met since the last one."""
+        if len(self._unknown) > self._reported:
+            names = listing(map(repr, list(self._unknown)[self._reported :]))
+            self._reported = len(self._unknown)
+            message = f"The model has no asset {names}. Such rows get the status 'missing'."
+            warnings.warn(message, DataWarning, stacklevel=2)
+
+    def positions(self) -> dict[str | None, int]:
+        """How many rows of each asset's stream the model has seen."""
+        fleet = isinstance(self.model, sj.Fleet)
+        names = np.array(list(self.assets), object)
+        blank = np.full((len(names), len(self.columns)), np.nan)
+        chunk = Chunk(blank, None, names if fleet else None, np.arange(len(names)))
+        return self(chunk, keep=False).first_rows()

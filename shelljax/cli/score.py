@@ -1,0 +1,98 @@
+"""`shelljax score`."""
+
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import shelljax as sj
+from shelljax.cli import flags, outputs, terminal
+from shelljax.cli import reading as files
+from shelljax.errors import InputError
+
+
+def score(
+    model: flags.ModelPath,
+    data: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="New data, oldest file first.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Write each row's scores."),
+    ] = None,
+    events: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the events.")] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a report, as one HTML page.")
+    ] = None,
+    *,
+    options: dict[str, Any],
+    reading: dict[str, Any],
+) -> None:
+    """Judge files of new data. The model file is left as it is."""
+    run(model, data, output, events, report, options, reading)
+
+
+def run(
+    path: Path,
+    data: list[Path],
+    scores_path: Path | None,
+    events_path: Path | None,
+    report_path: Path | None,
+    options: dict[str, Any],
+    reading: dict[str, Any],
+) -> list["sj.Event"]:
+    """Do the command's work, and return the events."""
+    from shelljax.cli import events
+    from shelljax.cli.rows import Judge
+    from shelljax.tables import TableWriter
+
+    written = [scores_path, events_path, report_path]
+    outputs.check(written, [path, *data])
+    model = sj.load(path)
+    if options:
+        model.adjust(**options)
+    judge, recalled = Judge(model), files.recall(model, reading)
+    tables = [files.open_file(file, reading, recalled) for file in data]
+    for table in tables:
+        for name in judge.columns:
+            table.find(name)
+    page = sj.report.Report(model, title=path.stem) if report_path else None
+
+    counts: Counter[str] = Counter()
+    found: dict[str, sj.Event] = {}
+    with ExitStack() as stack:
+        show = stack.enter_context(terminal.progress("Scoring"))
+        scores, log = (stack.enter_context(TableWriter(p)) if p else None for p in written[:2])
+        for table in tables:
+            if scores:
+                scores.section(reverse=table.newest_first)
+            for chunk in files.chunks(table, judge.columns, show, tables):
+                judged = judge(chunk)
+                frame = judged.frame()
+                counts.update(dict(frame["status"].value_counts().iter_rows()))
+                if scores:
+                    scores.write(frame)
+                if judged.result is not None:
+                    found.update((event.id, event) for event in judged.result.events())
+                    if page:
+                        page.add(judged.result, judged.conditions, judged.responses)
+        ordered = sorted(found.values(), key=lambda event: (event.asset or "", event.start))
+        if log:
+            log.write(events.frame(ordered, isinstance(model, sj.Fleet)))
+    judge.warn_of_unknown()
+    if page:
+        try:
+            page.write(report_path)
+        except OSError as error:
+            raise InputError(f"Cannot write {report_path}: {error.strerror or error}.") from error
+
+    terminal.table(
+        ("Status", "Rows", "Share"),
+        ((name, f"{n:,}", f"{100 * n / counts.total():.2f} %") for name, n in counts.most_common()),
+    )
+    events.show_worst(ordered)
+    if any(written):
+        terminal.say("", "Wrote " + ", ".join(map(str, filter(None, written))))
+    return ordered

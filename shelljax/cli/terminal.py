@@ -1,0 +1,71 @@
+"""All that commands show. Text is printed as it is, never as markup or terminal control."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from shelljax.errors import DataWarning
+
+_UNLIMITED_WIDTH = 10_000
+
+
+def _safe(text: object) -> str:
+    from shelljax.tables import terminal_text
+
+    return terminal_text(str(text))
+
+
+def say(*lines: str) -> None:
+    """Print lines of a summary on standard output."""
+    print("\n".join(map(_safe, lines)), flush=True)
+
+
+def note(line: str) -> None:
+    """Print one line on standard error."""
+    print(_safe(line), file=sys.stderr, flush=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print aligned columns on standard output. Only a terminal has its lines folded."""
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    grid = Table(*(Column(name, overflow="fold") for name in header), box=None, pad_edge=False)
+    for row in rows:
+        grid.add_row(*(Text(_safe(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH).print(grid)
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None]]:
+    """A bar on standard error, if that is a terminal. Call what it yields with the share done."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (bars.TextColumn(label), bars.BarColumn(), bars.TimeElapsedColumn())
+    console = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=1)
+        # A finished task would stop the clock while the work on the last rows goes on.
+        yield lambda share: bar.update(task, completed=min(share, 0.99))
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each distinct warning once, as one line."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            note(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield

@@ -1,0 +1,58 @@
+import os
+import subprocess
+import sys
+from dataclasses import fields
+
+import pytest
+
+import shelljax as sj
+from shelljax.cli import cache, flags
+from shelljax.tables import ReadOptions
+
+
+@pytest.mark.parametrize("words", [["--version"], ["--help"], ["fit", "--help"]])
+def test_help_imports_nothing_heavy(words):
+    command = [sys.executable, "-X", "importtime", "-m", "shelljax", *words]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "shelljax" in done.stdout
+    assert "typer" in imported
+    assert not imported & {"jax", "polars", "numpy"}
+
+
+def test_every_option_has_a_flag():
+    assert set(flags.ALARMS | flags.MODEL) == set(sj.Monitor().options)
+    assert set(flags.FILES) == {field.name for field in fields(ReadOptions)}
+
+
+def test_flags_become_options():
+    typed = {
+        "persistence": "3/5",
+        "noise_floor": "a=b=1, c=2",
+        "channel_weights": "2",
+        "bins": None,
+    }
+    assert flags.given(typed | {"warm_up": 0}) == {
+        "persistence": (3, 5),
+        "noise_floor": {"a=b": 1, "c": 2},
+        "channel_weights": 2,
+        "warm_up": 0,
+    }
+
+
+def test_cache_is_the_users_own_and_may_be_unwritable(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache.folder() == tmp_path / "shelljax"
+    (tmp_path / "file").touch()
+    script = """
+import os, jax
+from shelljax.cli import cache
+for base in ("file", "home", "later"):
+    os.environ["XDG_CACHE_HOME"] = os.path.abspath(base)
+    cache.enable()
+jax.jit(lambda x: x + 1)(1)
+"""
+    env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=env, check=True)
+    assert list((tmp_path / "home" / "shelljax").iterdir())
+    assert not (tmp_path / "later").exists()

@@ -1,6 +1,7 @@
 """Events as a table to keep, and as a few lines to read."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
@@ -9,7 +10,7 @@ from shelljax.cli import terminal
 
 _SHOWN, _SHOWN_CHANNELS = 5, 3
 _TIME = pl.Datetime("us")
-_COLUMNS = {
+_COLUMNS: dict[str, Any] = {
     "id": pl.String,
     "asset": pl.String,
     "kind": pl.String,

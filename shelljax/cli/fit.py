@@ -107,8 +107,9 @@ def _roles(
         try:
             ignored.append(table.find(name))
         except InputError as error:
-            # Ignoring a text column is harmless, and must not stop the job.
-            warnings.warn(f"--ignore {name} has no effect. {error}", DataWarning, stacklevel=1)
+            # A column of text is ignored already, but a mistyped name would be monitored.
+            if not str(error).endswith(("Choose a column of numbers.", "give --time none.")):
+                raise
     named = [*inputs, *channels, *dict.fromkeys(ignored)]
     if twice := [name for name in named if named.count(name) > 1]:
         raise InputError(

@@ -34,7 +34,7 @@ class Periods:
             return parse_time(text, self._format)
         if not text.isdecimal() or len(text) > 18:
             raise InputError(
-                f"Without a time column, --exclude takes row numbers such as 100..250, not {text!r}."
+                f"Without a time column, --exclude takes row numbers, as 100..250, not {text!r}."
             )
         return np.int64(text)
 

@@ -21,11 +21,18 @@ def test_fit_names_columns_and_remembers_how_it_read(plant):
     ],
 )
 def test_exclude_and_options_over_two_files(cli, plant, tmp_path, timed, periods, left_out):
-    frame = pl.read_csv(plant.history).with_columns(counter=pl.int_range(2000))
+    frame = pl.read_csv(plant.history).with_columns(counter=pl.int_range(2000), note=pl.lit("ok"))
     frame = frame if timed else frame.drop("stamp")
     frame[:1000].write_csv(tmp_path / "a.csv")
     frame[1000:].write_csv(tmp_path / "b.csv")
-    words = ["--conditions", "load", "--ignore", "counter", "--persistence", "3/5"]
+    words = [
+        "--conditions",
+        "load",
+        "--ignore",
+        "counter,note" + ",stamp" * timed,
+        "--persistence",
+        "3/5",
+    ]
     words += [f"--exclude={period}" for period in periods]
     cli("fit", tmp_path / "a.csv", tmp_path / "b.csv", *words, "-o", tmp_path / "m")
     model = sj.load(tmp_path / "m")
@@ -39,6 +46,7 @@ def test_exclude_and_options_over_two_files(cli, plant, tmp_path, timed, periods
     [
         (["--conditions", "laod"], "Did you mean 'load'?"),
         (["--conditions", "load", "--responses", "load,s1"], "more than one"),
+        (["--ignore", "laod"], "Did you mean 'load'?"),
         (["--persistence", "often"], "3/5"),
         (["--off-below", "5"], "power=5"),
         (["--false-alarm-rate", "2"], "must be a number"),

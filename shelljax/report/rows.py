@@ -1,0 +1,88 @@
+"""A result and the data behind it, as flat arrays of rows, asset after asset."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+from jaxtyping import Float, Int
+
+from shelljax.errors import InputError
+from shelljax.runtime.result import Result
+
+STATUSES = ("ok", "alarm", "too_quiet", "unfamiliar", "missing", "off", "warming_up")
+ALARM = STATUSES.index("alarm")
+NO_TIME = np.datetime64("NaT", "us")
+
+
+class Rows(NamedTuple):
+    """`asset` indexes the report's assets, and `row` counts along the report's own axis."""
+
+    asset: Int[np.ndarray, " rows"]
+    row: Int[np.ndarray, " rows"]
+    time: np.ndarray
+    status: Int[np.ndarray, " rows"]
+    distance: Float[np.ndarray, " rows"]
+    values: Float[np.ndarray, "rows 2"]
+    limits: Float[np.ndarray, "rows 2"]
+
+
+def _codes(column: pl.Series, names: Sequence[str]) -> Int[np.ndarray, " rows"]:
+    return column.cast(pl.Enum(names)).to_physical().to_numpy().astype(np.int64)
+
+
+def flatten(result: Result, which: np.ndarray, first: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """The rows of the assets `which`, numbered on from `first`, and how many each asset has."""
+    frame = result.to_frame()
+    member = (
+        np.zeros(len(frame), int)
+        if result.assets is None
+        else _codes(frame["asset"], result.assets)
+    )
+    lengths = np.bincount(member, minlength=len(which))
+    rows = Rows(
+        asset=which[member],
+        row=np.arange(len(frame)) + (first - np.cumsum(lengths) + lengths)[member],
+        time=np.full(len(frame), NO_TIME) if result.time is None else frame["time"].to_numpy(),
+        status=_codes(frame["status"], STATUSES),
+        distance=frame["distance"].to_numpy(),
+        values=frame.select("score", "trend").to_numpy(),
+        limits=np.column_stack([result.limit, result.trend_limit])[member],
+    )
+    return rows, lengths
+
+
+def _table(values: Any, names: Sequence[str]) -> Float[np.ndarray, "rows columns"]:
+    frame = nw.from_native(values, eager_only=True, allow_series=True, pass_through=True)
+    frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
+    if isinstance(frame, nw.DataFrame):
+        labels = {str(label): label for label in frame.columns}
+        # A model fitted on arrays has made-up names, and takes a frame's columns in order.
+        chosen = [labels[name] for name in (names if labels.keys() >= set(names) else labels)]
+        values = np.column_stack([frame.get_column(c).cast(nw.Float64).to_numpy() for c in chosen])
+    array = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    if array.ndim > 1 and array.shape[-1] != len(names):
+        raise ValueError(f"they have {array.shape[-1]} columns, not {len(names)}")
+    return array.reshape(-1, len(names))
+
+
+def readings(
+    values: Any, role: str, names: Sequence[str], assets: Sequence[str] | None, count: int
+) -> Float[np.ndarray, "rows columns"]:
+    """The conditions or the responses that gave a result of `count` rows, in its order."""
+    if not names:
+        return np.empty((count, 0))
+    try:
+        if assets is not None and isinstance(values, Mapping):
+            named = {str(key): one for key, one in values.items()}
+            values = [named[asset] for asset in assets]
+        parts = values if assets is not None and isinstance(values, list | tuple) else [values]
+        table = np.concatenate([_table(part, names) for part in parts])
+        if len(table) != count:
+            raise ValueError(f"they have {len(table)} rows, and the result has {count}")
+    except (KeyError, TypeError, ValueError, nw.exceptions.NarwhalsError) as error:
+        raise InputError(
+            f"The {role} do not match the result ({error}). Pass those that gave it."
+        ) from None
+    return table

@@ -15,7 +15,7 @@ from shelljax.model._config import Config
 from shelljax.model._crossfit import Crossfit
 from shelljax.model._history import FOLDS, History, in_time_order
 
-# Limits are tabulated at rates from 10^0 down to 10^-9, so that the rate can change without a refit.
+# Limits are tabulated at rates from 1 down to 10^-9, so that the rate can change without a refit.
 _DECADES, _POINTS = 9, 55
 # The part of the false-alarm rate that the trend may spend.
 _TREND_SHARE = 0.15

@@ -63,7 +63,8 @@ def as_rows(
     conditions = jnp.zeros((len(responses), 0)) if conditions is None else jnp.asarray(conditions)
     if conditions.ndim != 2 or len(conditions) != len(responses):
         raise InputError(
-            f"conditions must be ({len(responses)}, L) to match the responses, not {conditions.shape}."
+            f"conditions must be ({len(responses)}, L) to match the responses, "
+            f"not {conditions.shape}."
         )
     return conditions.astype(responses.dtype), responses
 

@@ -44,8 +44,5 @@ def read(
     boost = sqrt(jnp.clip(ratio(full, present), 1, 4))
     counts &= distance < _GARBAGE * smoother.bound
     state, trend = _trend.scan(smoother, state, weighted, boost, counts)
-    if config.reference == "recent":
-        distance = trend.departure
-    else:
-        distance = jnp.maximum(distance, plain)
+    distance = trend.departure if config.reference == "recent" else jnp.maximum(distance, plain)
     return state, Reading(distance + (sqrt(full) - sqrt(present)), trend.length, trend.average)

@@ -103,7 +103,7 @@ def standardize(
 
 
 def guesswork(reference: Reference, expected: Expectation) -> Float[Array, " rows"]:
-    """The share of a row's expected variance that is doubt about the manifold, over the channels."""
+    """The share of a row's expected variance that is doubt about the manifold, on average."""
     live = ~constant(reference)
     total = expected.noise + expected.variance + reference.floor[None] ** 2
     return ratio(

@@ -225,13 +225,13 @@ def scan(
         jnp.int8(Status.OK),
     )
     averaged = reading.average * (jnp.sqrt(2 / smoothing - 1) / channel_factors(model))[None]
+    measured = present & running
     info = Info(
-        *(
-            jnp.where(present & running, value, jnp.nan)
-            for value in (reading.distance, score, trend_score)
-        ),
-        status,
-        *raised,
+        distance=jnp.where(measured, reading.distance, jnp.nan),
+        score=jnp.where(measured, score, jnp.nan),
+        trend=jnp.where(measured, trend_score, jnp.nan),
+        status=status,
+        **raised._asdict(),
         sudden=(fast > 1) & (slow <= 1),
         evidence=jnp.where((fast >= slow)[:, None], departure.whitened, averaged),
     )

@@ -33,7 +33,7 @@ def extend(
     familiar = info.status == Status.OK
     wanted = familiar | (info.status == Status.UNFAMILIAR) & (expected.remoteness < _FARTHEST)
     wanted &= info.distance < 100 * model.calibration.bound
-    # A missing cell can be filled in only where the manifold is known; elsewhere its row is skipped.
+    # A missing cell is filled in only where the manifold is known; elsewhere its row is skipped.
     fill = jnp.isnan(responses) & (familiar[:, None] | old.dropped[None])
     rows = jnp.concatenate([conditions, jnp.where(fill, expected.mean, responses)], axis=1)
 

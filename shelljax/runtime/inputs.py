@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,10 @@ def _is_frame(table: Any) -> bool:
 def _from_frame(table: Any, role: str, columns: Columns | None) -> tuple[np.ndarray, Columns]:
     import narwhals as nw  # Only users of frames pay for this import.
 
+    fitted = columns.names if columns and columns.named else ()
+    if nw.dependencies.is_pandas_series(table) and any(name in table.index for name in fitted):
+        # One row of a frame, as `iloc` and `iterrows` give it.
+        table = table.to_frame().T.infer_objects()
     try:
         frame = nw.from_native(table, eager_only=True, allow_series=True)
     except (TypeError, ValueError) as error:
@@ -76,7 +81,8 @@ def _from_frame(table: Any, role: str, columns: Columns | None) -> tuple[np.ndar
             or column.null_count() == len(column)
         ):
             raise InputError(
-                f"Column {name!r} of the {role} holds {column.dtype}, not numbers. Convert it or leave it out."
+                f"Column {name!r} of the {role} holds {column.dtype}, not numbers. "
+                "Convert it or leave it out."
             )
         values[:, position] = column.cast(nw.Float64).to_numpy()
     return values, Columns(names, named=True)
@@ -86,7 +92,7 @@ def _numbers(values: Any, role: str) -> np.ndarray:
     try:
         array = (
             values.astype(float).filled(np.nan)
-            if np.ma.isMaskedArray(values)
+            if isinstance(values, np.ma.MaskedArray)
             else np.asarray(values)
         )
         if array.dtype.kind in "cmM":
@@ -145,6 +151,15 @@ def stack(values: Any, role: str, columns: Columns | None) -> tuple[Stack, Colum
     return array, _named(array, role, columns)
 
 
+def _in_utc(moment: Any) -> Any:
+    """NumPy's times have no zone, and do not know pandas' missing time."""
+    if not isinstance(moment, datetime):
+        return moment
+    if moment != moment:
+        return None
+    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
 def per_row(values: Any, name: str, lengths: np.ndarray, dtype: str) -> Stack | None:
     """A mask or times, for each asset's rows. One vector serves all the assets."""
     if values is None:
@@ -154,6 +169,10 @@ def per_row(values: Any, name: str, lengths: np.ndarray, dtype: str) -> Stack | 
         array = np.asarray(one)
         if array.size and (array.dtype.kind in "biuf") != (dtype == "bool"):
             raise TypeError(f"it holds {array.dtype}")
+        if dtype == "bool" and array.dtype != bool and not np.isin(array, (0, 1)).all():
+            raise ValueError("it holds numbers other than 0 and 1")
+        if array.dtype == object:
+            array = np.vectorize(_in_utc, [object])(array)
         return array.astype(dtype)
 
     try:
@@ -201,6 +220,8 @@ def batch(
     off_below: Mapping[str, float] | None,
 ) -> tuple[Batch, tuple[Columns, Columns]]:
     """Check that the parts agree with each other, and with the `columns` of an earlier fit."""
+    if responses is None:
+        raise InputError("The responses are None. Only the conditions, which come first, may be.")
     fitted = columns or (None, None)
     ys, channels = stack(responses, "responses", fitted[1])
     if conditions is None:
@@ -232,7 +253,8 @@ def batch(
     for name, threshold in (off_below or {}).items():
         if name not in names:
             raise InputError(
-                f"off_below names {name!r}, which is no condition or response.{suggestion(name, names)}"
+                f"off_below names {name!r}, which is no condition or response."
+                f"{suggestion(name, names)}"
             )
         source, index = (
             (xs, names.index(name)) if name in inputs.names else (ys, channels.names.index(name))

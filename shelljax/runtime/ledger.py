@@ -1,6 +1,6 @@
 """From the compiled step's flags to events, and the stream's memory on the host."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from shelljax.runtime.bank import take
 
 NO_TIME = np.datetime64("NaT", "us")
+Table = TypeVar("Table", bound=tuple)
 
 
 class Peaks(NamedTuple):
@@ -64,13 +65,13 @@ def blank(assets: int, conditions: int, channels: int) -> Ledger:
     return Ledger(np.zeros(assets, np.int64), np.full(assets, NO_TIME), log)
 
 
-def concatenate(first: tuple, second: tuple) -> tuple:
+def concatenate(first: Table, second: Table) -> Table:
     """Two tables of one kind, end to end."""
     return jax.tree.map(lambda a, b: np.concatenate([a, b.astype(a.dtype)]), first, second)
 
 
 def select(ledger: Ledger, sources: np.ndarray) -> Ledger:
-    """The ledger of other assets: each continues the asset `sources` names, or starts anew at -1."""
+    """The ledger of other assets: each continues the one `sources` names, or starts at -1."""
     known = sources >= 0
     moved_to = np.full(len(ledger.rows), -1)
     moved_to[sources[known]] = np.flatnonzero(known)
@@ -96,10 +97,10 @@ def merge(
     `peaks` describes the latter, and `closed_at` is the last row that closed an event, by asset.
     """
     old = len(carried.runs.asset)
-    runs, peaks = concatenate(carried.runs, alarms), concatenate(carried.peaks, peaks)  # type: ignore[assignment]
+    runs, peaks = concatenate(carried.runs, alarms), concatenate(carried.peaks, peaks)
     has_peak = np.concatenate([np.ones(old, bool), peaked])
     peak = np.where(has_peak, np.cumsum(has_peak) - 1, -1)
-    order = np.argsort(runs[0], kind="stable")
+    order = np.argsort(runs.asset, kind="stable")
     pieces: Runs = take(runs, order)
     first = np.flatnonzero(np.concatenate([np.ones(old, bool), opens])[order])
     if not len(first):

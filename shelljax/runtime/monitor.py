@@ -1,7 +1,7 @@
 """One asset: a fleet of one, without the asset axis."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import jax
@@ -13,6 +13,7 @@ from shelljax.model.bootstrap import Spread
 from shelljax.runtime import result, store, tuning
 from shelljax.runtime.bank import take
 from shelljax.runtime.fleet import Fleet
+from shelljax.runtime.options import checked
 from shelljax.runtime.result import Result
 from shelljax.runtime.roster import Chunks
 from shelljax.runtime.summary import Summary
@@ -23,7 +24,7 @@ def _one(*parts: Any) -> list[Any]:
 
 
 def _vector(values: Any) -> Any:
-    return None if values is None else [np.atleast_1d(values)]
+    return None if values is None else [values]
 
 
 class Monitor:
@@ -44,7 +45,7 @@ class Monitor:
     """
 
     def __init__(self, **options: Any) -> None:
-        self._fleet = Fleet(devices=jax.local_devices()[:1], **options)
+        self._fleet = Fleet(devices=jax.local_devices()[:1], **checked(options))
 
     @property
     def options(self) -> dict[str, Any]:
@@ -87,14 +88,12 @@ class Monitor:
         Give a list, or a function that yields them afresh: a long history is read twice, to set
         the limits on a sample of its blocks, and to add the other rows to the manifold.
         """
+        if not callable(chunks) and not isinstance(chunks, Iterable):
+            raise InputError("chunks must be a list of chunks, or a function that yields them.")
 
         def with_axis() -> Iterator[tuple[Any, ...]]:
             for chunk in chunks() if callable(chunks) else chunks:
-                yield (
-                    (*_one(*chunk[:2]), *map(_vector, chunk[2:]))
-                    if isinstance(chunk, tuple | list)
-                    else ()
-                )
+                yield tuple(_one(*chunk)) if isinstance(chunk, tuple | list) else ()
 
         self._fleet.fit_chunks(with_axis)
         return self
@@ -153,7 +152,7 @@ class Monitor:
         return self
 
     def rebaseline(self, conditions: Any, responses: Any, *, running: Any = None) -> Self:
-        """Shift each channel to these healthy rows, as after maintenance, and restart the stream."""
+        """Shift each channel to these healthy rows, as after maintenance. The stream restarts."""
         self._fleet.rebaseline(*_one(conditions, responses), running=_vector(running))
         return self
 
@@ -238,8 +237,9 @@ class Monitor:
     def __repr__(self) -> str:
         if self._fleet._fitted is None:
             return "Monitor(not fitted)"
-        head = f"Monitor({self.options['method']}: {len(self.conditions)} conditions, {len(self.channels)} channels)"
-        return f"{head}\n{self.summary()}"
+        counts = {"condition": len(self.conditions), "channel": len(self.channels)}
+        size = ", ".join(f"{n} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
+        return f"Monitor({self.options['method']}: {size})\n{self.summary()}"
 
 
 def load(path: str | os.PathLike[str]) -> Monitor | Fleet:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -33,7 +33,7 @@ PerColumn = float | Sequence[float] | Mapping[str, float]
 class Options:
     """The keyword arguments of `Monitor` and `Fleet`; docs/monitor.md explains each."""
 
-    method: str = Config.method
+    method: Literal["calibrated", "paper"] = Config.method
     false_alarm_rate: float = 1e-3
     clusters: int | None = None
     bins: int | None = None
@@ -45,8 +45,8 @@ class Options:
     reach: float = 0.4
     noise_floor: PerColumn | None = None
     off_below: Mapping[str, float] | None = None
-    reference: str = Config.reference
-    sigma_m: str = Config.sigma_m
+    reference: Literal["history", "recent"] = Config.reference
+    sigma_m: Literal["kriging", "bootstrap"] = Config.sigma_m
     channel_weights: PerColumn = 1.0
     condition_weights: PerColumn = 1.0
     memory: float = 1e9
@@ -75,22 +75,22 @@ class Options:
         require("persistence's k", self.persistence[0], 1, self.persistence[1], whole=True)
         if self.off_below is not None and not isinstance(self.off_below, dict):
             raise InputError("off_below must map a column's name to a threshold, as {'power': 5}.")
-        for name, least in (
+        for name, lowest in (
             ("noise_floor", 0),
             ("channel_weights", 1e-9),
             ("condition_weights", 1e-9),
             ("off_below", -1e300),
         ):
             for value in _numbers(getattr(self, name)):
-                require(name, value, least, 1e300)
+                require(name, value, lowest, 1e300)
         self.config()
 
     def config(self) -> Config:
         """The pure monitor's settings, but for those given by column."""
         return Config(
-            method=self.method,  # type: ignore[arg-type]
-            reference=self.reference,  # type: ignore[arg-type]
-            sigma_m=self.sigma_m,  # type: ignore[arg-type]
+            method=self.method,
+            reference=self.reference,
+            sigma_m=self.sigma_m,
             clusters=self.clusters,
             bins=self.bins,
             false_alarm_rate=self.false_alarm_rate,
@@ -108,7 +108,8 @@ class Options:
         if isinstance(given, dict):
             for name in given.keys() - set(names):
                 raise InputError(
-                    f"{option} names {name!r}, which is not among its columns.{suggestion(name, names)}"
+                    f"{option} names {name!r}, which is not among its columns."
+                    f"{suggestion(name, names)}"
                 )
             return np.array([given.get(name, default) for name in names], float)
         if isinstance(given, tuple) and len(given) != len(names):
@@ -143,6 +144,8 @@ def _numbers(value: Any) -> Sequence[Any]:
 
 
 def require(name: str, value: Any, least: float, most: float, *, whole: bool = False) -> None:
-    if not isinstance(value, Integral if whole else Real) or not least <= float(value) <= most:
+    """Refuse a value that is not a number from `least` to `most`."""
+    numeric = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if not numeric or not least <= value <= most:
         kind = "a whole number" if whole else "a number"
         raise InputError(f"{name} must be {kind} from {least:g} to {most:g}, not {value!r}.")

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from shelljax.model import monitor
-from shelljax.runtime import tiling
+from shelljax.runtime import scaling, tiling
 from shelljax.runtime.bank import Bank
 from shelljax.runtime.inputs import Batch, Stack
 
@@ -70,9 +70,9 @@ def blame(
 ) -> list[np.ndarray]:
     """Shares, expected values and bands, for one row of each of these assets; they may repeat."""
     placement = bank.placement
-    scaled = ((conditions - bank.conditions.centre[which]) / bank.conditions.spread[which]).astype(
-        np.float32
-    )
+    scaled = np.empty(conditions.shape, np.float32)
+    scale = bank.conditions
+    scaling.to_device(conditions, scale.centre[which], scale.spread[which], scaled)
     shares, expected, band = wholes = [np.empty(evidence.shape) for _ in range(3)]
     call = placement.compiled(tiling.picking(_blame))
     for members in tiling.groups(bank, which, 8):

@@ -148,9 +148,8 @@ class Result:
 def alone(result: Result) -> Result:
     """The result of a fleet of one, without the asset axis."""
     arrays = {f.name: getattr(result, f.name) for f in fields(result) if not f.metadata}
-    return replace(
-        result, assets=None, **{name: a if a is None else a[0] for name, a in arrays.items()}
-    )
+    own: dict[str, Any] = {name: a[0] for name, a in arrays.items() if a is not None}
+    return replace(result, assets=None, **own)
 
 
 def _events(bank: Bank, scored: Scored) -> list[Event]:

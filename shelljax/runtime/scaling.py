@@ -45,9 +45,13 @@ def measure(rows: Float[np.ndarray, "rows columns"]) -> Scale:
 
 
 def to_device(values: np.ndarray, centre: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
-    """Centre in float64, which float32 could not do to a large offset, and then scale into `out`."""
+    """Centre in float64, which float32 could not do to a large offset, and scale into `out`."""
     with np.errstate(over="ignore", invalid="ignore"):
         np.multiply(values - centre, 1 / spread, out=out, casting="same_kind")
+    # A finite reading too large for float32 is garbage to alarm on, not a missing cell.
+    if (overflowed := np.isinf(out)).any():
+        overflowed &= np.isfinite(values)
+        out[overflowed] = np.copysign(np.finfo(out.dtype).max, out[overflowed])
 
 
 def _on_grid(values: np.ndarray, grid: np.ndarray | float) -> np.ndarray:

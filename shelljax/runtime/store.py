@@ -50,7 +50,7 @@ def _checksum(header: Mapping[str, Any], tensors: Mapping[str, np.ndarray]) -> i
     for name in sorted(tensors):
         tensor = tensors[name]
         total = zlib.crc32(f"{name} {tensor.dtype} {list(tensor.shape)}".encode(), total)
-        total = zlib.crc32(tensor.ravel().view(np.uint8), total)
+        total = zlib.crc32(tensor.ravel().view(np.uint8).data, total)
     return total
 
 
@@ -78,9 +78,9 @@ def save(path: str | os.PathLike[str], contents: Contents) -> None:
     data = serialize(tensors, {_KEY: json.dumps(header | {"checksum": _checksum(header, tensors)})})
 
     target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
+    if os.path.exists(target) and not os.path.isfile(target):
         raise InputError(f"Cannot save to {path}: it is not a regular file.")
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    draft = target.with_name(f".{target.name[:32]}.{secrets.token_hex(4)}.tmp")
     try:
         with open(draft, "xb") as file:
             file.write(data)
@@ -94,7 +94,7 @@ def save(path: str | os.PathLike[str], contents: Contents) -> None:
             f"Cannot save to {path}: {error.strerror or error}. Any old file is unchanged."
         ) from error
     finally:
-        if draft.exists():
+        if os.path.exists(draft):
             draft.unlink()
 
 
@@ -113,14 +113,14 @@ def _rebuild(kind: Any, prefix: str, tensors: Mapping[str, np.ndarray], options:
         name: _rebuild(hints[name], f"{prefix}.{name}".lstrip("."), tensors, options)
         for name in names
     }
-    return replace(options.config(), **parts) if kind is monitor.Config else kind(**parts)  # type: ignore[operator]
+    return replace(options.config(), **parts) if kind is monitor.Config else kind(**parts)
 
 
 def load(path: str | os.PathLike[str]) -> Contents:
     """Read a model file, or refuse it by name. Nothing in it is ever executed."""
     from safetensors import SafetensorError, safe_open
 
-    if not Path(path).is_file():
+    if not os.path.isfile(path):
         raise InputError(f"There is no model file {path}. Make one with `shelljax fit` or `save`.")
     if Path(path).stat().st_size > _LARGEST:
         raise InputError(f"{path} is over the limit of {_LARGEST >> 30} GiB for a model file.")
@@ -129,7 +129,8 @@ def load(path: str | os.PathLike[str]) -> Contents:
             header = json.loads((file.metadata() or {})[_KEY])
             if header["format"] > FORMAT:
                 raise InputError(
-                    f"{path} has format {header['format']}, from a newer shelljax; this one reads up to {FORMAT}. Upgrade."
+                    f"{path} has format {header['format']}, from a newer shelljax; "
+                    f"this one reads up to {FORMAT}. Upgrade."
                 )
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         if header.pop("checksum") != _checksum(header, tensors):

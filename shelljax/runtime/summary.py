@@ -1,5 +1,6 @@
 """What a fit found, and what about it deserves a warning."""
 
+import inspect
 import warnings
 from dataclasses import dataclass
 
@@ -76,9 +77,12 @@ class Summary:
             "Dropped": listing(map(repr, self.dropped)),
             "Constant": listing(map(repr, self.constant)),
             "Explained": ", ".join(ranked) if self.centroids.shape[1] else "",
-            "False alarms": f"{100 * self.false_alarm_rate:.3g} % asked, {100 * self.held_out_rate:.2g} % on held-out rows",
-            "Shell": f"radius {self.radius:.3g}, half-thickness {self.half_thickness:.3g}, ratio {self.hardness:.1f}: "
-            f"{'hollow' if self.hardness > _HOLLOW else 'not hollow'}, effective dimension {self.effective_dimension:.1f}",
+            "False alarms": f"{100 * self.false_alarm_rate:.3g} % asked, "
+            f"{100 * self.held_out_rate:.2g} % on held-out rows",
+            "Shell": f"radius {self.radius:.3g}, half-thickness {self.half_thickness:.3g}, "
+            f"ratio {self.hardness:.1f}: "
+            f"{'hollow' if self.hardness > _HOLLOW else 'not hollow'}, "
+            f"effective dimension {self.effective_dimension:.1f}",
         }
         return "\n".join(f"{label:<13}{text}" for label, text in lines.items() if text)
 
@@ -92,7 +96,9 @@ def summarize(bank: Bank, fitted: Fitted, asset: int) -> Summary:
         np.array(bank.columns[1].names, object),
     )
     used, live = model.clusters.population > 0, reference.span > 0
-    rate = float(model.config.false_alarm_rate)
+    # Undo float32's rounding, which would leave a held-out rate of 0 as 6e-11.
+    rate = float(f"{float(model.config.false_alarm_rate):.6g}")
+    held_out = np.interp(-np.log(rate), -np.log(table_rates()), facts.held_out_rates)
     return Summary(
         rows=int(facts.rows),
         set_aside=int(facts.set_aside),
@@ -100,13 +106,21 @@ def summarize(bank: Bank, fitted: Fitted, asset: int) -> Summary:
         dropped=tuple(names[reference.dropped]),
         constant=tuple(names[~live & ~reference.dropped]),
         explained=dict(zip(names[live], facts.explained[live].tolist(), strict=True)),
-        false_alarm_rate=float(f"{rate:.6g}"),
-        held_out_rate=float(np.interp(-np.log(rate), -np.log(table_rates()), facts.held_out_rates)),
+        false_alarm_rate=rate,
+        held_out_rate=round(float(held_out), 9),
         radius=float(model.calibration.shell.radius),
         half_thickness=float(model.calibration.shell.half_thickness),
         centroids=reference.manifold.centroids[used] * scale.spread + scale.centre,
         populations=model.clusters.population[used],
     )
+
+
+def warn_caller(message: str) -> None:
+    """A `DataWarning` at the user's own line, however many calls of this package lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("shelljax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def warn(bank: Bank, options: Options, which: np.ndarray, *, only_rate: bool = False) -> None:
@@ -120,18 +134,14 @@ def warn(bank: Bank, options: Options, which: np.ndarray, *, only_rate: bool = F
     def say(flags: np.ndarray, message: str) -> None:
         if flags.any():
             whose = listing(repr(bank.assets[asset]) for asset in which[flags])
-            warnings.warn(
-                f"Asset {whose}: {message}" if len(bank.assets) > 1 else message,
-                DataWarning,
-                stacklevel=5,
-            )
+            warn_caller(f"Asset {whose}: {message}" if len(bank.assets) > 1 else message)
 
     short = ok & (worth * options.false_alarm_rate < 1) & (options.method == "calibrated")
     say(
         short,
-        f"The history is worth {worth[short].min(initial=np.inf):,.0f} independent rows, too few to show a "
-        f"false-alarm rate of {options.false_alarm_rate:g}, so the limits are extrapolated. "
-        "Give more history, or ask for a higher rate.",
+        f"The history is worth {worth[short].min(initial=np.inf):,.0f} independent rows, too "
+        f"few to show a false-alarm rate of {options.false_alarm_rate:g}, so the limits are "
+        "extrapolated. Give more history, or ask for a higher rate.",
     )
     if only_rate:
         return
@@ -139,14 +149,13 @@ def warn(bank: Bank, options: Options, which: np.ndarray, *, only_rate: bool = F
     wild = ok & (facts.set_aside > 0.002 * facts.rows)
     say(
         wild,
-        f"{facts.set_aside[wild].sum():,} of {facts.rows[wild].sum():,} rows were set aside as wild. Rows like them will alarm.",
+        f"{facts.set_aside[wild].sum():,} of {facts.rows[wild].sum():,} rows were set aside as "
+        "wild. Rows like them will alarm.",
     )
     for flags, columns, message in (
         (dropped, bank.columns[1], "Left out, having almost no readings in the history"),
         (scales == 0, bank.columns[0], "Ignored as a condition, being constant in the history"),
     ):
         flags = flags & ok[:, None]
-        say(
-            flags.any(axis=1),
-            f"{message}: {listing(repr(columns.names[c]) for c in np.flatnonzero(flags.any(axis=0)))}.",
-        )
+        names = listing(repr(columns.names[c]) for c in np.flatnonzero(flags.any(axis=0)))
+        say(flags.any(axis=1), f"{message}: {names}.")

@@ -1,0 +1,118 @@
+"""The model file."""
+
+import errno
+import json
+import os
+import pickle
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_array_equal
+from safetensors import safe_open
+from safetensors.numpy import load_file, save
+
+import shelljax as sj
+
+
+@pytest.fixture
+def path(monitor, tmp_path):
+    monitor.save(tmp_path / "pump.shell")
+    return tmp_path / "pump.shell"
+
+
+def rewrite_header(path, **changes):
+    with safe_open(path, "np") as file:
+        header = json.loads(file.metadata()["shelljax"])
+    path.write_bytes(save(load_file(path), {"shelljax": json.dumps(header | changes)}))
+
+
+def test_round_trip(history, draw, tmp_path):
+    names = ["Öl °C", "<b>", "=1+1", *"abcde"]
+    monitor = sj.Monitor(
+        false_alarm_rate=0.002, persistence=(2, 3), noise_floor={"a": 0.01}, off_below={"load": -1}
+    ).fit(pl.DataFrame(history[0], ["load"]), pl.DataFrame(history[1], names))
+    monitor.metadata["site"] = {"name": "Nørre", "pumps": [1, 2]}
+    x, y = draw(60)
+    y[20:, 0] += 2
+    (opened,) = monitor.update(x[:30], y[:30]).events()
+    monitor.save(tmp_path / "pump.shell")
+
+    loaded = sj.load(str(tmp_path / "pump.shell"))
+    assert isinstance(loaded, sj.Monitor)
+    assert (loaded.conditions, loaded.channels) == (("load",), tuple(names))
+    assert (loaded.options, loaded.metadata) == (monitor.options, monitor.metadata)
+    assert repr(loaded) == repr(monitor)
+    ours, theirs = monitor.update(x[30:], y[30:]), loaded.update(x[30:], y[30:])
+    assert_array_equal(theirs.trend, ours.trend)
+    assert theirs.events() == ours.events()
+    assert opened.open
+    assert [(event.id, event.end) for event in theirs.events()] == [(opened.id, 59)]
+
+
+@pytest.mark.filterwarnings("ignore:The history is worth")
+def test_round_trip_without_conditions(tmp_path):
+    y = np.random.default_rng(0).standard_normal((50, 60))
+    monitor = sj.Monitor().fit(None, y)
+    monitor.save(tmp_path / "m")
+    assert_array_equal(sj.load(tmp_path / "m").score(None, y).score, monitor.score(None, y).score)
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])
+def test_a_truncated_file(path, share):
+    data = path.read_bytes()
+    path.write_bytes(data[: int(share * len(data))])
+    with pytest.raises(sj.InputError, match=r"pump\.shell.*truncated"):
+        sj.Monitor.load(path)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [b"time,flow\n1,2\n", pickle.dumps({"a": 1}), save({"weights": np.ones(3)})],
+    ids=["csv", "pickle", "safetensors"],
+)
+def test_a_foreign_file(tmp_path, data):
+    (tmp_path / "other").write_bytes(data)
+    with pytest.raises(sj.InputError, match="other is not a shelljax model file"):
+        sj.load(tmp_path / "other")
+
+
+def test_a_damaged_array(path):
+    data = bytearray(path.read_bytes())
+    data[-1000] ^= 1
+    path.write_bytes(data)
+    with pytest.raises(sj.InputError, match=r"pump\.shell is damaged"):
+        sj.load(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"), [({"assets": ["x"]}, "is damaged"), ({"format": 99}, ".*newer")]
+)
+def test_a_changed_header(path, changes, message):
+    rewrite_header(path, **changes)
+    with pytest.raises(sj.InputError, match=rf"pump\.shell {message}"):
+        sj.load(path)
+
+
+def test_paths_that_are_no_files(monitor, tmp_path):
+    with pytest.raises(sj.InputError, match=r"no model file .*absent"):
+        sj.load(tmp_path / "absent")
+    for target in (tmp_path, tmp_path / "absent" / "m", tmp_path / ("m" * 300)):
+        with pytest.raises(sj.InputError, match="Cannot save to"):
+            monitor.save(target)
+
+
+def test_a_failed_write_leaves_the_old_file_whole(monitor, path, draw, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    old = path.read_bytes()
+    monitor.update(*draw(50))
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(sj.InputError, match="No space left"):
+        monitor.save(path)
+    monitor.metadata["bad"] = {1, 2}
+    with pytest.raises(sj.InputError, match="metadata must hold only what JSON can"):
+        monitor.save(path)
+    assert path.read_bytes() == old
+    assert list(path.parent.iterdir()) == [path]

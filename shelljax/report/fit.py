@@ -45,7 +45,7 @@ def shell(summary: Summary, counts: Int[np.ndarray, "2 bars"]) -> go.Figure:
         figure.add_annotation(text=f"{beyond:,} further out →", font_color=RED, **place)
     figure.update_xaxes(title="Distance from the manifold", range=[0, top])
     figure.update_yaxes(title="Rows")
-    return framed(figure, 340).update_layout(barmode="stack", bargap=0.05)
+    return framed(figure, 340).update_layout(barmode="stack", bargap=0)
 
 
 def clusters(summary: Summary, conditions: Sequence[str]) -> go.Figure:

@@ -129,7 +129,7 @@ class Report:
         """Write the page as one file that needs no network, atomically. More can be added after."""
         overview, logbook, ranking = self._overview, self._logbook, self._ranking()
         figures, worst = self.figures(), overview.worst()
-        spans = [overview.spans(asset) for asset in np.flatnonzero(overview.origin >= 0)]
+        spans = [overview.spans(asset) for asset in ranking if overview.origin[asset] >= 0]
         ends = np.concatenate([[span.min(), span.max()] for span in spans]) if spans else None
         assets = [
             {

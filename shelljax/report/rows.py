@@ -61,7 +61,7 @@ def _table(values: Any, names: Sequence[str]) -> Float[np.ndarray, "rows columns
         # A model fitted on arrays has made-up names, and takes a frame's columns in order.
         chosen = [labels[name] for name in (names if labels.keys() >= set(names) else labels)]
         values = np.column_stack([frame.get_column(c).cast(nw.Float64).to_numpy() for c in chosen])
-    array = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    array: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
     if array.ndim > 1 and array.shape[-1] != len(names):
         raise ValueError(f"they have {array.shape[-1]} columns, not {len(names)}")
     return array.reshape(-1, len(names))

@@ -64,6 +64,9 @@ def timeline(overview: Overview, asset: int, entries: Sequence[Entry]) -> go.Fig
         low, high = np.nanmin(drawn, initial=0), np.nanmax(drawn, initial=1)
         low, high = low - 0.04 * (high - low), high + 0.06 * (high - low)
         shared = {"showlegend": line == 1}
+        # A point between two gaps has no line to show it.
+        gaps = np.pad(np.isnan(value), 1, constant_values=True)
+        alone = gaps[:-2] & ~gaps[1:-1] & gaps[2:]
         traces = [
             boxes(events, low, high, PALE_RED, name="event", legendgroup="event", **shared),
             go.Scatter(
@@ -71,9 +74,9 @@ def timeline(overview: Overview, asset: int, entries: Sequence[Entry]) -> go.Fig
                 y=drawn[0],
                 customdata=value,
                 name=name,
-                # A row between two gaps has no line to show it.
-                mode="lines+markers" if np.isnan(value).any() or len(x) < 50 else "lines",
-                marker={"size": 2.5},
+                legendrank=line,
+                mode="lines+markers" if alone.any() else "lines",
+                marker={"size": 4 * alone, "line_width": 0},
                 line={"color": colour, "width": 1},
                 hovertemplate="%{x}: %{customdata:.3~g}",
             ),

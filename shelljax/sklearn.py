@@ -1,0 +1,152 @@
+"""`Monitor` as a scikit-learn outlier detector."""
+
+import tempfile
+from collections.abc import Sequence
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from shelljax.errors import InputError, suggestion
+from shelljax.runtime.monitor import Monitor
+from shelljax.runtime.options import Options, PerColumn
+from shelljax.runtime.summary import FEWEST_ROWS
+
+try:
+    from sklearn.base import BaseEstimator, OutlierMixin
+    from sklearn.utils import Tags
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "shelljax.sklearn needs scikit-learn 1.6 or later: pip install 'shelljax[sklearn]'."
+    ) from error
+
+
+class ShellDetector(OutlierMixin, BaseEstimator):
+    """Calls a row an outlier when its score is over the limit. Rows are judged independently.
+
+    `conditions` gives the columns of X, by index or name, that are conditions. The others are
+    responses. The other parameters are `Monitor`'s options. NaN marks a missing cell.
+
+    Attributes:
+        monitor_: The fitted `Monitor`.
+        offset_: Minus its limit, so `decision_function` is `score_samples` minus `offset_`.
+        conditions_: The indices of the conditions in X.
+        responses_: The indices of the responses.
+
+    >>> from shelljax import simulate
+    >>> run = simulate.machine(402).with_fault(simulate.Fault(start=401, size=10, channels=[2]))
+    >>> X = np.hstack([run.conditions, run.responses])
+    >>> ShellDetector(conditions=[0], false_alarm_rate=0.005).fit(X[:400]).predict(X[400:]).tolist()
+    [1, -1]
+    """
+
+    def __init__(
+        self,
+        conditions: Sequence[int | str] | int | str | None = None,
+        *,
+        false_alarm_rate: float = Options.false_alarm_rate,
+        method: str = Options.method,
+        clusters: int | None = Options.clusters,
+        bins: int | None = Options.bins,
+        noise_floor: PerColumn | None = Options.noise_floor,
+        reference: str = Options.reference,
+        sigma_m: str = Options.sigma_m,
+        channel_weights: PerColumn = Options.channel_weights,
+        condition_weights: PerColumn = Options.condition_weights,
+        memory: float = Options.memory,
+    ) -> None:
+        self.conditions = conditions
+        self.false_alarm_rate = false_alarm_rate
+        self.method = method
+        self.clusters = clusters
+        self.bins = bins
+        self.noise_floor = noise_floor
+        self.reference = reference
+        self.sigma_m = sigma_m
+        self.channel_weights = channel_weights
+        self.condition_weights = condition_weights
+        self.memory = memory
+
+    def _locate(self, column: Any) -> int:
+        names, count = list(getattr(self, "feature_names_in_", ())), self.n_features_in_
+        if isinstance(column, str):
+            if column in names:
+                return names.index(column)
+            hint = suggestion(column, names) if names else " X has no names, so give indices."
+            raise InputError(f"conditions names {column!r}, which is no column of X.{hint}")
+        if isinstance(column, Integral) and not isinstance(column, bool):
+            index = int(column)
+            if -count <= index < count:
+                return index % count
+        raise InputError(f"conditions takes names or indices below {count}, not {column!r}.")
+
+    def _split(self, X: np.ndarray) -> list[Any]:
+        """The conditions and the responses, as frames if there are names for options to use."""
+        parts = (self.conditions_, self.responses_)
+        if not hasattr(self, "feature_names_in_"):
+            return [X[:, part] for part in parts]
+        import polars as pl
+
+        names = self.feature_names_in_
+        return [pl.DataFrame({names[c]: X[:, c] for c in part}) if part else None for part in parts]
+
+    def _checked(self, X: Any, **how: Any) -> np.ndarray:
+        return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **how)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn healthy rows, in time order if they have one. `y` is ignored."""
+        self.__dict__.pop("monitor_", None)
+        options = self.get_params()
+        given = options.pop("conditions")
+        monitor = Monitor(**options)
+        X = self._checked(X, ensure_min_samples=FEWEST_ROWS)
+        given = [] if given is None else given if np.ndim(given) else [given]
+        self.conditions_ = [self._locate(column) for column in given]
+        if len(set(self.conditions_)) < len(self.conditions_):
+            raise InputError(f"conditions={self.conditions!r} has a column twice. Give each once.")
+        self.responses_ = [c for c in range(X.shape[1]) if c not in self.conditions_]
+        if not self.responses_:
+            raise InputError("Every column of X is a condition. Leave at least one as a response.")
+        self.monitor_ = monitor.fit(*self._split(X))
+        self.offset_ = -float(monitor.score(*self._split(X[:1])).limit)
+        return self
+
+    def score_samples(self, X: Any) -> Float[np.ndarray, " rows"]:
+        """Minus each row's score: higher is more normal. NaN if the row cannot be judged."""
+        check_is_fitted(self, "monitor_")
+        return -self.monitor_.score(*self._split(self._checked(X, reset=False))).score.astype(float)
+
+    def decision_function(self, X: Any) -> Float[np.ndarray, " rows"]:
+        """How far each row is under the limit, in half-thicknesses: negative for outliers."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> Int[np.ndarray, " rows"]:
+        """-1 for outliers, and +1 for the other rows, those that cannot be judged included."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "monitor_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A monitor holds devices and compiled code, which do not pickle; its file does.
+        state = dict(super().__getstate__())
+        if "monitor_" in state:
+            with tempfile.TemporaryDirectory() as folder:
+                self.monitor_.save(path := Path(folder, "monitor"))
+                state["monitor_"] = path.read_bytes()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "monitor_" in state:
+            with tempfile.TemporaryDirectory() as folder:
+                (path := Path(folder, "monitor")).write_bytes(state["monitor_"])
+                state = state | {"monitor_": Monitor.load(path)}
+        super().__setstate__(state)

@@ -35,7 +35,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     grid = Table(*(Column(name, overflow="fold") for name in header), box=None, pad_edge=False)
     for row in rows:
         grid.add_row(*(Text(_safe(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH).print(grid)
+    console = Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH, color_system=None)
+    with console.capture() as drawn:
+        console.print(grid)
+    say(*(line.rstrip() for line in drawn.get().splitlines()))
 
 
 @contextmanager

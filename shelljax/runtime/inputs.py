@@ -91,7 +91,7 @@ def _from_frame(table: Any, role: str, columns: Columns | None) -> tuple[np.ndar
 def _numbers(values: Any, role: str) -> np.ndarray:
     try:
         array = (
-            values.astype(float).filled(np.nan)
+            np.ma.filled(values.astype(float), np.nan)
             if isinstance(values, np.ma.MaskedArray)
             else np.asarray(values)
         )

@@ -29,7 +29,14 @@ def history(draw):
     return draw(2000, seed=0)
 
 
+@pytest.fixture(scope="session")
+def standard_file(draw, tmp_path_factory):
+    path = tmp_path_factory.mktemp("standard") / "standard.shell"
+    sj.Monitor().fit(*draw(2000, seed=0)).save(path)
+    return path
+
+
 @pytest.fixture
-def monitor(history):
-    """A fit takes a moment once it is compiled, so each test can have its own to change."""
-    return sj.Monitor().fit(*history)
+def monitor(standard_file):
+    """The fit of `history`, read afresh so that each test has its own to change."""
+    return sj.Monitor.load(standard_file)

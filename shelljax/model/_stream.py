@@ -16,6 +16,8 @@ from shelljax.model._fit import Model, as_rows
 
 # The log odds at which a trend in alarm counts as recovered.
 _RECOVERY_ODDS = 8.0
+# Standard deviations past its rounding at which a coarse reading counts in full.
+_BEYOND_ROUNDING = 6.0
 
 
 class Status(IntEnum):
@@ -142,7 +144,10 @@ def depart(model: Model, conditions: Array, responses: Array, present: Array) ->
     jump = 2 * _limit_distances(model)[0] / (weights * sqrt(learned.precision))
     residuals = jnp.where(present[:, None], responses - expected.mean, 0)
     standardized = _reference.standardize(reference, residuals, units, jump, model.slack)
-    coarse = model.slack[None] > 0
+    # A reading further off than rounding and noise can put it is trusted, or faults would hide.
+    scatter = sqrt(expected.noise + expected.variance + reference.floor[None] ** 2)
+    beyond = jnp.abs(residuals) > model.slack[None] + _BEYOND_ROUNDING * scatter
+    coarse = (model.slack[None] > 0) & ~beyond
     trust = jnp.where(coarse, 1 / jnp.where(coarse, model.slack[None] * units, 1) ** 2, jnp.inf)
     absent = jnp.where(jnp.isnan(standardized), 1, 1 / (1 + trust / learned.precision[None]))
     sigma_m = jnp.zeros(len(present), units.dtype)

@@ -247,7 +247,9 @@ def test_fewer_decimals_warn_and_do_not_flood(precise):
     with pytest.warns(sj.DataWarning, match=r"'y4' \(to 0.1\)"):
         assert monitor.update(x, y).alarm.mean() <= 5 * RATE
     y[:, 4] += 0.5
-    assert monitor.update(x, y).alarm.all()
+    result = monitor.update(x, y)
+    assert result.alarm.all()
+    assert result.events()[-1].channels[0].channel == "y4"
 
 
 @pytest.mark.filterwarnings("error::shelljax.DataWarning")

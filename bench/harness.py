@@ -1,0 +1,51 @@
+"""Timing, memory and tables for the benchmarks."""
+
+import os
+import platform
+import resource
+import statistics
+import time
+from pathlib import Path
+
+import jax
+
+
+def once(work):
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def median(work, repeats=5):
+    """The median of warm runs. The caller has run the work once already."""
+    return statistics.median(once(work) for _ in range(repeats))
+
+
+def peak_megabytes():
+    """This process's greatest resident memory so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if platform.system() == "Darwin" else 1e3
+    )
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    models = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    cpu = models[0].partition(": ")[2] if models else platform.processor()
+    device = jax.devices()[0]
+    return (
+        f"{jax.device_count()} × {device.platform} ({device.device_kind}); host {cpu}, {os.cpu_count()} cores; "
+        f"Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+
+
+def header(*names):
+    print("\n| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|", flush=True)
+
+
+def line(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,0 +1,112 @@
+"""Accuracy on simulated machines, whose truth is known: `python -m bench.truth`."""
+
+import argparse
+import warnings
+
+import numpy as np
+from scipy import optimize, stats
+
+import shelljax as sj
+from bench.harness import header, line
+from shelljax import simulate
+
+RATE = 1e-3
+
+
+def alarms():
+    """False alarms, and faults in random directions of the size that the ideal detector finds at 80 %."""
+    header(
+        "Channels",
+        "False alarms at 0.1 % asked: mean (range of 5 machines)",
+        "Found by the row's score",
+    )
+    for channels in (14, 100, 1000):
+        limit = stats.chi2.isf(RATE, channels)
+        size = optimize.brentq(
+            lambda s, n=channels, q=limit: stats.ncx2.sf(q, n, s**2) - 0.8, 1, 100
+        )
+        false, found = [], []
+        for seed in range(5):
+            run = simulate.machine(48_000, channels, 2, seed=seed, unit=seed)
+            history, test = run[:8000], run[8000:]
+            monitor = sj.Monitor(false_alarm_rate=RATE).fit(history.conditions, history.responses)
+            false.append(monitor.score(test.conditions, test.responses).alarm.mean())
+            faults = np.random.default_rng(seed).normal(size=(4096, channels))
+            faults *= size * run.noise / np.linalg.norm(faults, axis=1, keepdims=True)
+            result = monitor.score(test.conditions[:4096], test.responses[:4096] + faults)
+            found.append(np.mean(result.score > result.limit))
+        line(
+            channels,
+            f"{np.mean(false):.3%} ({min(false):.3%} to {max(false):.3%})",
+            f"{np.mean(found):.1%} (least {min(found):.1%})",
+        )
+
+
+def dispersion():
+    """σ_M over the true root-mean-square error, across 12 histories of one machine."""
+    header(
+        "σ_M / true error", "Kriging", "Reweighted rows", "Reweighted blocks", "Reclustered blocks"
+    )
+    for name, conditions, memory in (
+        ("L=1, independent", 1, 0.0),
+        ("L=3, independent", 3, 0.0),
+        ("L=1, autocorrelation 0.9", 1, 0.9),
+    ):
+        at = np.random.default_rng(0).uniform(0.1, 0.9, (32, conditions))
+        errors, estimates = [], []
+        for seed in range(12):
+            run = simulate.machine(2000, 8, conditions, autocorrelation=memory, seed=seed)
+            rows = run.conditions, run.responses
+            monitor = sj.Monitor().fit(*rows)
+            expected, sigma_m = monitor.predict(at)
+            errors.append(np.linalg.norm(expected - run.manifold(at), axis=1))
+            ways = ({"block": 1}, {}, {"depth": "recluster"})
+            estimates.append(
+                [
+                    sigma_m,
+                    *(
+                        monitor.bootstrap(*rows, at=at, resamples=32, seed=seed, **way).sigma_m
+                        for way in ways
+                    ),
+                ]
+            )
+        ratios = np.sqrt(np.mean(np.square(estimates), axis=(0, 2)) / np.mean(np.square(errors)))
+        line(name, *(f"{ratio:.2f}" for ratio in ratios))
+
+
+def weights():
+    """100 channels, with faults of ±2.5σ on the same three; and 2 real conditions among 10."""
+    header("Weights", "Found at 1 % false alarms", "Its own false alarms at 1 % asked")
+    run = simulate.machine(24_000, 100)
+    signs = np.random.default_rng(0).choice([-1, 1], (len(run), 3))
+    faulty = run.responses.copy()
+    faulty[:, [5, 40, 77]] += 2.5 * run.noise[0] * signs
+    marked = np.arange(4000) >= 3500
+    x, y = run.conditions, run.responses
+    equal = sj.Monitor(false_alarm_rate=0.01).fit(x[:3500], y[:3500])
+    learned = equal.learn_weights(
+        x[:4000], np.where(marked[:, None], faulty[:4000], y[:4000]), faulty=marked
+    )
+    for name, monitor in (("Equal", equal), ("Learned from 500 faulty rows", learned)):
+        healthy = monitor.score(x[4000:], y[4000:])
+        found = np.mean(
+            monitor.score(x[4000:], faulty[4000:]).score > np.quantile(healthy.score, 0.99)
+        )
+        line(name, f"{found:.1%}", f"{healthy.alarm.mean():.2%}")
+
+    header("Conditions", "Learned weights")
+    run = simulate.machine(2000, 8, 2, irrelevant=8)
+    found = list(
+        sj.Monitor().learn_weights(run.conditions, run.responses).learning.conditions.values()
+    )
+    line("2 real", ", ".join(f"{weight:.2f}" for weight in found[:2]))
+    line("8 irrelevant", f"at most {max(found[2:]):.3f}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (alarms, dispersion, weights)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    warnings.simplefilter("ignore", sj.DataWarning)
+    for name in parser.parse_args().only:
+        parts[name]()

@@ -1,0 +1,84 @@
+import jax
+import numpy as np
+import pytest
+
+import shelljax as sj
+from shelljax import simulate
+from shelljax.core import shell
+from shelljax.model import bootstrap, monitor
+
+pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
+AT = np.linspace(0.1, 0.9, 16)[:, None]
+RUN = simulate.machine(2000)
+ROWS = RUN.conditions, RUN.responses
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return sj.Monitor().fit(*ROWS)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.9])
+def test_sigma_m_is_within_a_quarter_of_the_true_error(memory):
+    errors, estimates, blocks = [], [], []
+    for seed in range(10):
+        run = simulate.machine(2000, autocorrelation=memory, seed=seed)
+        one = sj.Monitor().fit(run.conditions, run.responses)
+        errors.append(np.sum((one.predict(AT)[0] - run.manifold(AT)) ** 2, axis=1))
+        spread = one.bootstrap(run.conditions, run.responses, at=AT, resamples=64)
+        estimates.append(spread.sigma_m**2)
+        blocks.append(spread.block)
+    assert np.sqrt(np.mean(estimates) / np.mean(errors)) == pytest.approx(1, abs=0.25)
+    assert (min(blocks) > 20) if memory else (max(blocks) < 4)
+
+
+def test_the_two_depths_agree(fitted):
+    shallow, deep = (
+        fitted.bootstrap(*ROWS, at=AT, resamples=64, depth=d) for d in ("reweight", "recluster")
+    )
+    assert deep.sigma_m.mean() == pytest.approx(shallow.sigma_m.mean(), rel=0.15)
+    assert np.ptp(deep.radius) == pytest.approx(np.ptp(shallow.radius), rel=0.5)
+
+
+def test_the_radius_interval_has_the_width_of_theory(fitted):
+    spread = fitted.bootstrap(*ROWS, at=AT)
+    assert np.ptp(spread.radius) == pytest.approx(
+        2 * 1.96 * shell.chi(8).half_thickness / 2000**0.5, rel=0.15
+    )
+    assert spread.half_thickness[0] < fitted.summary().half_thickness < spread.half_thickness[1]
+
+
+def test_one_seed_gives_one_result_whatever_the_tiling(fitted):
+    at = np.linspace(0, 1, 300)[:, None]
+    roomy, other = (fitted.bootstrap(*ROWS, at=at, resamples=300, seed=seed) for seed in (1, 2))
+    tight = fitted.adjust(memory=1e6).bootstrap(*ROWS, at=at, resamples=300, seed=1)
+    fitted.adjust(memory=1e9)
+    np.testing.assert_allclose(tight.channels, roomy.channels, rtol=1e-4)
+    np.testing.assert_allclose(tight.radius, roomy.radius, rtol=1e-6)
+    assert not np.allclose(other.channels, roomy.channels, rtol=1e-2)
+
+
+def test_progress_goes_to_standard_error(fitted, capsys):
+    fitted.bootstrap(*ROWS, at=AT, progress=True)
+    assert "Bootstrap" in capsys.readouterr().err
+
+
+def test_a_monitor_can_use_the_bootstrap_in_place_of_kriging():
+    run = simulate.machine(2000, autocorrelation=0.95)
+    rows = run.conditions, run.responses
+    kriged, swapped = sj.Monitor().fit(*rows), sj.Monitor(sigma_m="bootstrap").fit(*rows)
+    measured = kriged.bootstrap(*rows, at=AT).sigma_m
+    np.testing.assert_allclose(swapped.predict(AT)[1], measured, rtol=0.15)
+    assert kriged.predict(AT)[1].mean() < 0.6 * measured.mean()
+
+
+def test_run_is_the_summary_of_its_draws():
+    x, y = RUN.conditions[:256], RUN.responses[:256]
+    sample = bootstrap.prepare(jax.jit(monitor.fit)(monitor.Config(), x, y), x, y)
+    key = jax.random.key(3)
+    draws = jax.vmap(lambda g: bootstrap.draw(sample, AT, jax.random.fold_in(key, g)))(np.arange(3))
+    np.testing.assert_allclose(
+        bootstrap.run(sample, AT, key, 96).sigma_m,
+        bootstrap.summarize(sample, draws).sigma_m,
+        rtol=1e-4,
+    )

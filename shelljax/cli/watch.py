@@ -58,7 +58,7 @@ def watch(
                 notes["seen"] = seen.notes()
                 loaded.save(state)
 
-        _warm(judge, events)
+        _warm(rows.Judge(sj.load(model)), events)
         terminal.note(f"Watching standard input{f', resuming {state}' if resuming else ''}.")
         for lines in feed.batches(max(_BATCH_ROWS, len(judge.assets))):
             if lines:
@@ -106,7 +106,7 @@ def _stop_requests() -> Iterator[list[int]]:
 
 
 def _warm(judge: "Judge", events: bool) -> None:
-    """Score made-up faulty rows and drop them, so that no real row waits for a compilation."""
+    """Feed made-up faulty rows to a spare model, so that no real row waits for a compilation."""
     import numpy as np
 
     from shelljax.tables import Chunk
@@ -119,7 +119,7 @@ def _warm(judge: "Judge", events: bool) -> None:
         for names in (assets[:1], assets[:1] * _BATCH_ROWS, assets):
             asset = np.array(names, object) if isinstance(model, sj.Fleet) else None
             chunk = Chunk(np.tile(row, (len(names), 1)), None, asset, np.arange(len(names)))
-            judged = judge(chunk, keep=False)
+            judged = judge(chunk)
             _events(judged) if events else judged.frame(numbered=True)
 
 

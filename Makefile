@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Idle BLAS threads spin, which starves the other test process.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 .PHONY: demo test check notebooks wheel dev
 
@@ -9,7 +11,7 @@ demo: $(VENV)/.base
 	$(BIN)/shelljax demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST) --dist loadfile
 
 check: dev
 	$(BIN)/ruff check .
@@ -18,7 +20,7 @@ check: dev
 	$(BIN)/lint-imports
 
 notebooks: dev
-	$(BIN)/pytest -q -n 2 --nbmake notebooks
+	$(PYTEST) --nbmake notebooks
 
 # Build a wheel, install it away from the checkout, and run the demo from there.
 wheel: dev

@@ -51,7 +51,7 @@ def _least(values):
 
 @numba.njit(fastmath=FAST)
 def _cluster(rows, width, slots, cdist, bounds):
-    """One stream. With `bounds` it skips clusters as shelljax does; without, it tries every pair."""
+    """One stream. With `bounds` it skips clusters as shelljax does; else it tries all pairs."""
     mean, scatter = rows[:slots].copy(), np.zeros((slots, rows.shape[1]), np.float32)
     centroids = np.ascontiguousarray(mean[:, :width].T)
     population = np.ones(slots, np.int32)

@@ -17,7 +17,7 @@ from shelljax.runtime.placement import Placement
 
 @dataclass
 class Peer:
-    """`run` does `share` of the work, where all of it would take too long; its time is scaled up."""
+    """`run` does `share` of the work, where all would take too long; its time is scaled up."""
 
     name: str
     run: Callable

@@ -142,7 +142,7 @@ def power_plant(data):
 
 
 def learned_weights(data):
-    """Learn from the odd Tennessee Eastman faults, and test on fresh rows of those and on the even ones."""
+    """Learn from the odd TEP faults; test on later rows of those, and on the even ones."""
     task = public_sets.tep(data)
     shown, unseen = task.streams[1::2], task.streams[2::2]
     examples = np.concatenate([stream.responses[160:560:4] for stream in shown])

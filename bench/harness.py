@@ -38,7 +38,8 @@ def hardware():
     cpu = models[0].partition(": ")[2] if models else platform.processor()
     device = jax.devices()[0]
     return (
-        f"{jax.device_count()} × {device.platform} ({device.device_kind}); host {cpu}, {os.cpu_count()} cores; "
+        f"{jax.device_count()} × {device.platform} ({device.device_kind}); "
+        f"host {cpu}, {os.cpu_count()} cores; "
         f"Python {platform.python_version()}, JAX {jax.__version__}"
     )
 

@@ -37,7 +37,7 @@ def local_outlier_factor(history):
 
 
 def kernel_regression(history):
-    """Auto-associative kernel regression, with bandwidth and residual scales from held-out blocks."""
+    """Auto-associative kernel regression, with bandwidth and scales from held-out blocks."""
 
     def residuals(rows, memory, bandwidth):
         parts = np.array_split(rows, -(-len(rows) // 2000))

@@ -69,7 +69,8 @@ if __name__ == "__main__":
             [*command, "--limits", "0", "0"], text=True
         ).splitlines()
         print(
-            f"{where}. Measured limits: {float(limits[0]) / 1e9:.0f} GB/s, {float(limits[1]) / 1e9:.0f} GFLOP/s."
+            f"{where}. Measured limits: "
+            f"{float(limits[0]) / 1e9:.0f} GB/s, {float(limits[1]) / 1e9:.0f} GFLOP/s."
         )
         header("Work", "ms", "Compile, s", "Peak MB", "Share of limit", "Against", "Speed-up")
         for name in arguments.only:

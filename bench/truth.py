@@ -14,7 +14,7 @@ RATE = 1e-3
 
 
 def alarms():
-    """False alarms, and faults in random directions of the size that the ideal detector finds at 80 %."""
+    """False alarms, and faults in random directions that the ideal detector finds at 80 %."""
     header(
         "Channels",
         "False alarms at 0.1 % asked: mean (range of 5 machines)",

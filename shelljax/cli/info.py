@@ -9,8 +9,6 @@ _MOST_NAMES = 30
 
 def info(model: flags.ModelPath) -> None:
     """Show a model's fit, its options and where its stream stands."""
-    from shelljax.cli.rows import Judge
-
     loaded = sj.load(model)
     describe(loaded, most_assets=None)
     settings = loaded.options | loaded.metadata.get(reading.KEY, {})
@@ -26,7 +24,7 @@ def info(model: flags.ModelPath) -> None:
 
     # Only a fleet tells its standing and last time, and any model file opens as one.
     fleet = loaded if isinstance(loaded, sj.Fleet) else sj.Fleet.load(model)
-    seen = Judge(fleet).positions()
+    seen = dict(zip(fleet.assets, fleet.rows_seen.tolist(), strict=True))
     streams = zip(fleet.status.items(), fleet.last_time.tolist(), strict=True)
     rows = [(name, f"{seen[name]:,}", time or "-", status) for (name, status), time in streams]
     first = 0 if fleet is loaded else 1

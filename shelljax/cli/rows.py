@@ -114,11 +114,3 @@ class Judge:
             self._reported = len(self._unknown)
             message = f"The model has no asset {names}. Such rows get the status 'missing'."
             warnings.warn(message, DataWarning, stacklevel=2)
-
-    def positions(self) -> dict[str | None, int]:
-        """How many rows of each asset's stream the model has seen."""
-        fleet = isinstance(self.model, sj.Fleet)
-        names = np.array(list(self.assets), object)
-        blank = np.full((len(names), len(self.columns)), np.nan)
-        chunk = Chunk(blank, None, names if fleet else None, np.arange(len(names)))
-        return self(chunk, keep=False).first_rows()

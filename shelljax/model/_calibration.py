@@ -13,7 +13,7 @@ from shelljax.core.shell import Shell
 from shelljax.model import _gauge, _reference
 from shelljax.model._config import Config
 from shelljax.model._crossfit import Crossfit
-from shelljax.model._history import FOLDS, History, in_time_order
+from shelljax.model._history import BLOCKS, FOLDS, History, in_time_order
 
 # Limits are tabulated at rates from 1 down to 10^-9, so that the rate can change without a refit.
 _DECADES, _POINTS = 9, 55
@@ -159,7 +159,12 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     )
     # The average needs some rows to grow from zero to its usual length.
     settled = keep & (jnp.cumsum(keep) >= jnp.minimum(1 / smoother.smoothing, keep.sum() / 4))
-    series = (reading.distance, keep), (reading.trend, settled)
+    # The fit's own error biases every new row alike. Held-out rows show that only if a block
+    # outlasts the average. In a short history the folds' errors cancel, so it is added here.
+    rows = jnp.maximum(keep.sum(), 1).astype(dtype)
+    unseen = jnp.exp(-smoother.smoothing * rows / BLOCKS)
+    trend = sqrt(reading.trend**2 + 2 * unseen * shares.sum() / rows)
+    series = (reading.distance, keep), (trend, settled)
 
     if paper:
         shells = [_paper_shell(*one) for one in series]

@@ -13,6 +13,7 @@ from shelljax.model._config import Config
 
 FOLDS = 5
 _BLOCKS_PER_FOLD = 6
+BLOCKS = FOLDS * _BLOCKS_PER_FOLD
 # Larger magnitudes are a sensor's garbage. They are clipped, so that their squares stay finite.
 HUGE = 1e12
 
@@ -66,11 +67,10 @@ def plausible(conditions: Float[Array, "rows conditions"], present: Bool[Array, 
 
 def deal(conditions: Array, responses: Array, usable: Bool[Array, " rows"]) -> History:
     """Deal the usable rows to the folds. Unusable rows and padding do not affect the blocks."""
-    blocks = FOLDS * _BLOCKS_PER_FOLD
-    length = -(-len(usable) // blocks)
+    length = -(-len(usable) // BLOCKS)
     count = usable.sum(dtype=jnp.int32)
-    block = jnp.arange(blocks + 1, dtype=jnp.int32)
-    edges = block * (count // blocks) + block * (count % blocks) // blocks
+    block = jnp.arange(BLOCKS + 1, dtype=jnp.int32)
+    edges = block * (count // BLOCKS) + block * (count % BLOCKS) // BLOCKS
     rank = edges[:-1, None] + jnp.arange(length, dtype=jnp.int32)[None]
     valid = in_folds((rank < edges[1:, None]).ravel())
     source = in_folds(jnp.nonzero(usable, size=len(usable))[0].astype(jnp.int32)[rank].ravel())

@@ -27,7 +27,7 @@ class Sample(NamedTuple):
     """
 
     reference: Reference
-    count: Int[Array, ""]
+    usable: Int[Array, ""]
     block: Int[Array, ""]
     rows: Float[Array, "rows conditions+channels"]
     columns: Float[Array, "rows channels+3"]
@@ -133,11 +133,11 @@ def recluster(
     """One resample of blocks drawn with replacement, clustered afresh. It returns as `reweight`."""
     rows, width = len(sample.rows), at.shape[1]
     position = jnp.arange(rows, dtype=jnp.int32)
-    starts = jax.random.randint(key, (rows,), 0, jnp.maximum(sample.count, 1), jnp.int32)
+    starts = jax.random.randint(key, (rows,), 0, jnp.maximum(sample.usable, 1), jnp.int32)
     drawn = (starts[position // sample.block] + position % sample.block) % jnp.maximum(
-        sample.count, 1
+        sample.usable, 1
     )
-    usable = (position < sample.count)[:, None]
+    usable = (position < sample.usable)[:, None]
     columns = jnp.where(usable, sample.columns[drawn], 0)
     # Adding the residuals back restores the observed rows, with fitted values in missing cells.
     observed = sample.rows[drawn].at[:, width:].add(columns[:, :-3])
@@ -163,9 +163,9 @@ def replace_sigma_m(history: History, fitted: Crossfit) -> Crossfit:
     """Scale kriging's variance, by cluster and by channel, to the bootstrap's at the centroids."""
     reference = fitted.reference
     manifold = reference.manifold
-    rows = (in_time_order(part) for part in (history.conditions, history.responses))
+    x, y = in_time_order(history.conditions), in_time_order(history.responses)
     kept = in_time_order(fitted.kept)
-    prepared = sample(reference, *rows, kept.astype(reference.floor.dtype), kept, jnp.int32(0))
+    prepared = sample(reference, x, y, kept.astype(reference.floor.dtype), kept, jnp.int32(0))
     keys = jax.random.split(jax.random.key(0), _GROUPS_IN_A_FIT)
     squares = jax.lax.map(
         lambda key: jnp.mean(reweight(prepared, manifold.centroids, key)[0] ** 2, 0), keys

@@ -114,7 +114,7 @@ def draw(
         raise InputError(f"depth must be 'reweight' or 'recluster', not {depth!r}.")
     # The history's own distances run a little short, so they only give the relative changes.
     mean, square = (ratio(sums[:, power], sums[:, 0]) for power in (1, 2))
-    whole = ratio(history.columns[:, -1].sum(), history.count)
+    whole = ratio(history.columns[:, -1].sum(), history.usable)
     thickness = sample.shell.half_thickness * sqrt(ratio(square - mean**2, whole))
     return Draws(jnp.mean(errors**2, axis=0), sample.shell.radius * (1 + mean), thickness)
 

@@ -83,7 +83,7 @@ def learn(
             trial = weights.reweigh(model, weights.from_logs(logs))
             return objective(trial, *sets[0]), objective(lax.stop_gradient(trial), *sets[1])
 
-        def descend(search: tuple[Weights, optax.OptState], _: None) -> tuple[tuple, tuple]:
+        def descend(search: tuple, _: None) -> tuple[tuple, tuple]:
             logs, memory = search
             (training, held_out), slope = jax.value_and_grad(losses, has_aux=True)(logs)
             change, memory = optimizer.update(slope, memory)

@@ -2,10 +2,8 @@
 
 import json
 import os
-import secrets
 from collections.abc import Mapping
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -13,8 +11,7 @@ import numpy as np
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
-from shelljax import __version__
-from shelljax.errors import InputError
+from shelljax import __version__, _atomic
 
 
 def _moment(value: Any) -> str:
@@ -55,23 +52,4 @@ def render(figures: Mapping[str, go.Figure], **facts: Any) -> str:
 
 def save(path: str | os.PathLike[str], page: str) -> None:
     """Write beside the target and rename, so that a failure leaves any old file whole."""
-    try:
-        target = Path(os.path.realpath(path))
-        if target.exists() and not target.is_file():
-            raise OSError("it is not a regular file")
-        draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-        try:
-            with open(draft, "x", encoding="utf-8", errors="replace") as file:
-                file.write(page)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot write the report to {path}: {getattr(error, 'strerror', None) or error}. "
-            "Any old file is unchanged. Choose another path."
-        ) from error
+    _atomic.write(path, page.encode(errors="replace"), "Cannot write the report")

@@ -70,7 +70,7 @@ def _digest(model: monitor.Model) -> tuple[Any, ...]:
 
 
 class Digest(NamedTuple):
-    """The little that the host needs of each model. `grid`, `span` and `slack` are in users' units."""
+    """What the host needs of each model. `grid`, `span` and `slack` are in users' units."""
 
     limit: np.ndarray
     trend_limit: np.ndarray

@@ -119,8 +119,8 @@ def fit(
     conditions, channels = (len(part.names) for part in columns)
     if options.bins is not None and options.bins**conditions > MOST_CLUSTERS:
         raise InputError(
-            f"{options.bins} bins along {conditions} conditions make more than {MOST_CLUSTERS} clusters. "
-            "Use fewer, or dynamic clusters."
+            f"{options.bins} bins along {conditions} conditions make more than "
+            f"{MOST_CLUSTERS} clusters. Use fewer, or dynamic clusters."
         )
     buckets = np.array([bucket(len(sample.kept)) for sample in samples])
     devices = len(placement.devices)

@@ -26,9 +26,10 @@ class Fleet(Roster):
     rows they are, when only some report.
 
     >>> from shelljax import simulate
-    >>> runs = [simulate.machine(400, seed=unit, unit=unit) for unit in range(2)]
-    >>> fleet = Fleet(false_alarm_rate=0.01).fit([r.conditions for r in runs], [r.responses for r in runs])
-    >>> fleet.update({"1": runs[1].conditions[:1]}, {"1": runs[1].responses[:1] + 1}).status.tolist()
+    >>> runs = [simulate.machine(256, seed=unit, unit=unit) for unit in range(2)]
+    >>> x, y = [run.conditions for run in runs], [run.responses for run in runs]
+    >>> fleet = Fleet(false_alarm_rate=0.01).fit(x, y)
+    >>> fleet.update({"1": x[1][:1]}, {"1": y[1][:1] + 1}).status.tolist()
     [['alarm']]
     """
 
@@ -60,6 +61,11 @@ class Fleet(Roster):
             bank.digest.ok, np.where(bank.fetch(state.alarm.alarm), "alarm", "ok"), "unfitted"
         )
         return dict(zip(bank.assets, standing.tolist(), strict=True))
+
+    @property
+    def rows_seen(self) -> np.ndarray:
+        """How many rows of each asset's stream `update` has been given."""
+        return self._stream.ledger.rows.copy()
 
     @property
     def last_time(self) -> np.ndarray:
@@ -194,12 +200,12 @@ class Fleet(Roster):
         return Spread(*(np.stack(parts) for parts in zip(*spreads, strict=True)))  # type: ignore[arg-type]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the models, options, streams and `metadata` atomically. Of many hosts, one writes."""
+        """Write models, options, streams and `metadata` atomically, from the first host."""
         self._save(path, "fleet")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, devices: Sequence[Any] | None = None) -> Self:
-        """Read a saved fleet onto any number of devices. A saved `Monitor` becomes a fleet of one."""
+        """Read a saved fleet onto any number of devices. A `Monitor` becomes a fleet of one."""
         return cls(devices=devices)._restore(store.load(path))
 
     def __repr__(self) -> str:
@@ -207,4 +213,5 @@ class Fleet(Roster):
             return "Fleet(not fitted)"
         standing = list(self.status.values())
         tally = ", ".join(f"{standing.count(kind)} {kind}" for kind in dict.fromkeys(standing))
-        return f"Fleet({len(standing)} assets: {tally}; {len(self.conditions)} conditions, {len(self.channels)} channels)"
+        columns = f"L={len(self.conditions)}, N={len(self.channels)}"
+        return f"Fleet({len(standing)} assets: {tally}; {columns})"

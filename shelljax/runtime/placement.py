@@ -36,7 +36,7 @@ class Placement:
 
     @property
     def workers(self) -> int:
-        """How many calls run at once. XLA runs a loop on one core, so one CPU device takes several."""
+        """How many calls run at once. XLA keeps a loop on one core, so a CPU takes several."""
         if len(self.devices) > 1 or not self.on_cpu:
             return 1
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -66,15 +66,14 @@ def spread(
     )
     sample = bootstrap.prepare(model, x, y, np.int32(block or 0), running)
     channels = y.shape[1]
-    if int(sample.history.count) < FEWEST_ROWS:
+    if int(sample.history.usable) < FEWEST_ROWS:
         if len(bank.assets) == 1:
             raise InputError(
-                f"A bootstrap needs {FEWEST_ROWS} rows that the model finds healthy. Pass its history."
+                f"A bootstrap needs {FEWEST_ROWS} healthy rows. Pass the model's history."
             )
-        nothing = np.full((len(at), channels), np.nan)
-        return bootstrap.Spread(
-            nothing[:, 0], nothing, np.full(2, np.nan), np.full(2, np.nan), np.int32(0)
-        )  # type: ignore[arg-type]
+        nothing: Any = np.full((len(at), channels), np.nan)
+        unknown: Any = np.full(2, np.nan)
+        return bootstrap.Spread(nothing[:, 0], nothing, unknown, unknown, sample.history.block)
 
     def everywhere(tree: Any) -> Any:
         copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (devices, *np.shape(leaf))), tree)
@@ -104,9 +103,8 @@ def spread(
         for group in draws.squared_error:
             squared[part] += group
         shells += [draws[1:]] if part == 0 else []
-    radius, thickness = (np.concatenate(part) for part in zip(*shells, strict=True))
-    ends = bootstrap.summarize(
-        sample, bootstrap.Draws(np.zeros((1, 1, 1), np.float32), radius, thickness)
-    )  # type: ignore[arg-type]
+    intervals: Any = [np.concatenate(part) for part in zip(*shells, strict=True)]
+    no_points: Any = np.zeros((1, 0, channels), np.float32)
+    ends = bootstrap.summarize(sample, bootstrap.Draws(no_points, *intervals))
     errors = np.sqrt(squared.reshape(-1, channels)[: len(at)] / groups) * y_scale.spread
     return jax.device_get(ends)._replace(sigma_m=np.linalg.norm(errors, axis=1), channels=errors)

@@ -21,7 +21,7 @@ Names = Sequence[Any] | None
 
 
 class Roster:
-    """See `Fleet`. Every method builds its new state first and keeps it last, so errors lose nothing."""
+    """See `Fleet`. Methods keep their new state as a last step, so an error loses nothing."""
 
     def __init__(self, *, devices: Sequence[Any] | None = None, **options: Any) -> None:
         self._options = Options(**checked(options))
@@ -73,7 +73,7 @@ class Roster:
                 names = names or tuple(map(str, range(len(batch.lengths))))
                 if len(names) != len(batch.lengths):
                     raise InputError(
-                        f"{len(names)} assets are named, but there are {len(batch.lengths)} histories."
+                        f"There are {len(names)} names for {len(batch.lengths)} histories."
                     )
                 yield (
                     np.array([positions.setdefault(name, len(positions)) for name in names]),
@@ -85,7 +85,7 @@ class Roster:
             most = fitting.most_rows(self._options, batch.responses[0].shape[1])
             samplers += [fitting.Sampler(most) for _ in range(len(positions) - len(samplers))]
             for asset, rows in zip(which, fitting.histories(batch), strict=True):
-                # A reader may reuse its buffers, so only rows from a list are safe to keep as views.
+                # A reader may reuse its buffers, so only a list's rows are safe to keep as views.
                 samplers[asset].add(
                     rows if isinstance(chunks, list) else jax.tree.map(np.copy, rows)
                 )
@@ -96,8 +96,9 @@ class Roster:
         )
         if not fitted.model.summary.ok.any():
             raise InputError(
-                f"A fit needs at least {summary.FEWEST_ROWS} rows that have all their conditions and a response, "
-                f"and there are {fitted.model.summary.rows.max()}. Give more history, or leave out a condition with gaps."
+                f"A fit needs at least {summary.FEWEST_ROWS} rows that have all their "
+                f"conditions and a response, and there are {fitted.model.summary.rows.max()}. "
+                "Give more history, or leave out a condition with gaps."
             )
         model = self._placement.put(fitted.model)
         bank = Bank(
@@ -109,7 +110,7 @@ class Roster:
         return bank
 
     def _restarted(self, bank: Bank, sources: np.ndarray) -> Stream:
-        """A stream in which each asset continues the old one that `sources` names, or starts at -1."""
+        """Each asset continues the old stream that `sources` names, or starts anew at -1."""
         blank = ledger.blank(len(bank.assets), *(len(part.names) for part in bank.columns))
         if (sources < 0).all():
             return Stream(bank, bank.start(), blank)

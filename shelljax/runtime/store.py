@@ -2,7 +2,6 @@
 
 import json
 import os
-import secrets
 import typing
 import zlib
 from collections.abc import Mapping
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from shelljax import __version__
+from shelljax import __version__, _atomic
 from shelljax.errors import InputError
 from shelljax.model import monitor
 from shelljax.runtime.bank import Fitted
@@ -76,26 +75,7 @@ def save(path: str | os.PathLike[str], contents: Contents) -> None:
     except (TypeError, ValueError) as error:
         raise InputError(f"metadata must hold only what JSON can: {error}") from None
     data = serialize(tensors, {_KEY: json.dumps(header | {"checksum": _checksum(header, tensors)})})
-
-    target = Path(os.path.realpath(path))
-    if os.path.exists(target) and not os.path.isfile(target):
-        raise InputError(f"Cannot save to {path}: it is not a regular file.")
-    draft = target.with_name(f".{target.name[:32]}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
-    except OSError as error:
-        raise InputError(
-            f"Cannot save to {path}: {error.strerror or error}. Any old file is unchanged."
-        ) from error
-    finally:
-        if os.path.exists(draft):
-            draft.unlink()
+    _atomic.write(path, data, "Cannot save")
 
 
 def _rebuild(kind: Any, prefix: str, tensors: Mapping[str, np.ndarray], options: Options) -> Any:

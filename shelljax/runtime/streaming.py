@@ -1,6 +1,5 @@
 """Score a batch of rows: on the devices, then into the ledger."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shelljax.errors import DataWarning, listing
+from shelljax.errors import listing
 from shelljax.model import monitor
-from shelljax.runtime import inputs, ledger, scaling, tiling
+from shelljax.runtime import inputs, ledger, scaling, summary, tiling
 from shelljax.runtime.bank import Bank, put_back, take
 from shelljax.runtime.inputs import Batch
 from shelljax.runtime.ledger import Ledger, Log, Peaks, Runs
@@ -30,7 +29,7 @@ class Stream(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """A batch's outcome: (assets, rows) of distance, score, trend and status code; and its events."""
+    """Distance, score and trend as (assets, rows, 3), the status codes, and the events."""
 
     values: np.ndarray
     status: np.ndarray
@@ -80,8 +79,10 @@ def notice_rounding(bank: Bank, batch: Batch, which: np.ndarray) -> Bank:
             f"{names[c]!r} (to {2 * slack[:, c].max():g})"
             for c in np.flatnonzero(fresh.any(axis=0))
         ]
-        message = f"Rounded more coarsely than in the history: {listing(found)}. The rounding is now treated as noise."
-        warnings.warn(message, DataWarning, stacklevel=5)
+        summary.warn_caller(
+            f"Rounded more coarsely than in the history: {listing(found)}. "
+            "The rounding is now treated as noise."
+        )
     scaled = (slack / bank.responses.spread).astype(np.float32)
     return replace(bank, model=bank.model._replace(slack=bank.placement.put(scaled)))
 

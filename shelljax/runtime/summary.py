@@ -22,7 +22,7 @@ class Summary:
 
     Attributes:
         rows: Rows with all their conditions and a response. Of a long history, those sampled.
-        set_aside: Those of them that were too wild to set limits by. Such rows will alarm.
+        set_aside: Those of them that were too wild to set limits by. Such rows may alarm.
         independent_rows: What the others are worth, given their autocorrelation.
         dropped: Channels left out for want of readings.
         constant: Channels that never moved. They alarm when they do.
@@ -150,7 +150,7 @@ def warn(bank: Bank, options: Options, which: np.ndarray, *, only_rate: bool = F
     say(
         wild,
         f"{facts.set_aside[wild].sum():,} of {facts.rows[wild].sum():,} rows were set aside as "
-        "wild. Rows like them will alarm.",
+        "wild. Rows like them may alarm.",
     )
     for flags, columns, message in (
         (dropped, bank.columns[1], "Left out, having almost no readings in the history"),

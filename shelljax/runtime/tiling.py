@@ -19,7 +19,7 @@ _CPU_CELLS = 2**19
 
 
 class Tile(NamedTuple):
-    """Where a tile's output belongs: its filled `slots` hold the batch's `members` from row `start`."""
+    """A tile's filled `slots` hold the batch's `members`, from row `start` on."""
 
     slots: np.ndarray
     members: np.ndarray

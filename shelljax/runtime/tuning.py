@@ -73,8 +73,8 @@ def learn(
     marked = np.zeros(kept.sum(), bool) if marks is None else marks[0][kept]
     if (~marked).sum() < _FEWEST_HEALTHY or (marks is not None and marked.sum() < _FEWEST_FAULTY):
         raise InputError(
-            f"Learning weights needs {_FEWEST_HEALTHY} healthy rows and, with faulty=, {_FEWEST_FAULTY} "
-            f"faulty ones. There are {(~marked).sum()} and {marked.sum()}."
+            f"Learning weights needs {_FEWEST_HEALTHY} healthy rows and, with faulty=, "
+            f"{_FEWEST_FAULTY} faulty ones. There are {(~marked).sum()} and {marked.sum()}."
         )
     rows = fitting.bucket(len(marked))
     config, x, y, *_ = fitting.prepare(options, named, history, rows)

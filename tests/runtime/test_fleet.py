@@ -126,7 +126,7 @@ def test_a_small_memory_budget_changes_nothing(fleet):
 
 
 def test_mistakes_about_assets_are_named(fleet):
-    with pytest.raises(sj.InputError, match="no asset 'lng'. Did you mean 'long'"):
+    with pytest.raises(sj.InputError, match=r"no asset 'lng'. Did you mean 'long'"):
         fleet.update(X[:1], Y[:1], assets=["lng"])
     with pytest.raises(sj.InputError, match="rows for 2 assets, but the fleet has 5"):
         fleet.update(X[:2], Y[:2])
@@ -167,7 +167,8 @@ def on_devices(saved, out):
 
 
 def launch(setup, saved, out, flags=""):
-    code = f"import jax, conftest; {setup}; from tests.runtime.test_fleet import on_devices; on_devices({str(saved)!r}, {str(out)!r})"
+    code = f"import jax, conftest; {setup}; from tests.runtime.test_fleet import on_devices; "
+    code += f"on_devices({str(saved)!r}, {str(out)!r})"
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": flags}
     environment = {
         name: value for name, value in environment.items() if "proxy" not in name.lower()

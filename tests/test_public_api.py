@@ -1,0 +1,73 @@
+"""The public names and signatures are promises. A change to public_api.txt may only add."""
+
+import dataclasses
+import enum
+import importlib
+import inspect
+from functools import cached_property
+from pathlib import Path
+
+import shelljax as sj
+from shelljax import core, model
+
+MODULES = [
+    "shelljax",
+    *(f"shelljax.core.{name}" for name in core.__all__),
+    *(f"shelljax.model.{name}" for name in model.__all__),
+    *(f"shelljax.{name}" for name in ("report", "signals", "simulate", "sklearn")),
+]
+# Pytrees to pass along, whose fields are not for users to read.
+OPAQUE = {"monitor.Model", "monitor.State", "bootstrap.Sample", "kriging.Manifold", "metric.Metric"}
+
+
+def signature(function):
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def members(path, kind):
+    if issubclass(kind, enum.Enum):
+        yield f"{path}: {', '.join(f'{item.name}={item.value}' for item in kind)}", kind
+    elif path.split(".", 2)[-1] in OPAQUE or issubclass(kind, Exception):
+        yield path, kind
+    elif dataclasses.is_dataclass(kind) or issubclass(kind, tuple):
+        names = (
+            kind._fields if issubclass(kind, tuple) else [f.name for f in dataclasses.fields(kind)]
+        )
+        yield f"{path}: {', '.join(name for name in names if name[0] != '_')}", kind
+    else:
+        yield path + signature(kind), kind
+    ours = {
+        n: v
+        for base in kind.__mro__[::-1]
+        if base.__module__.startswith("shelljax")
+        for n, v in vars(base).items()
+    }
+    for name, value in sorted(ours.items()):
+        if name[0] != "_" and isinstance(value, property | cached_property):
+            yield f"{path}.{name}", value
+        elif name[0] != "_" and (inspect.isfunction(value) or isinstance(value, classmethod)):
+            yield f"{path}.{name}{signature(getattr(kind, name))}", getattr(kind, name)
+
+
+def public():
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            path, value = f"{module.__name__}.{name}", getattr(module, name)
+            if inspect.isclass(value):
+                yield from members(path, value)
+            else:
+                yield (path + signature(value) if callable(value) else f"{path} = {value}"), value
+    for name, default in sj.Monitor().options.items():
+        yield f"option {name}={default!r}", sj.Monitor
+
+
+def test_names_and_signatures_are_pinned():
+    pinned = Path(__file__).with_name("public_api.txt").read_text(encoding="utf-8").splitlines()
+    assert [line for line, _ in public()] == pinned
+
+
+def test_every_public_name_has_a_docstring():
+    assert [line for line, value in public() if not value.__doc__] == []

@@ -59,6 +59,14 @@ def threads(count, function, *arguments):
     return function(*arguments)
 
 
+def in_threads(function, *arrays):
+    """XLA runs a loop on one core, so each thread takes some assets, as in `Fleet`."""
+    placement = Placement((jax.devices()[0],))
+    count = min(len(arrays[0]), placement.workers)
+    parts = jax.device_put(list(zip(*(np.array_split(a, count) for a in arrays), strict=True)))
+    return lambda: list(placement.each(lambda part: jax.block_until_ready(function(*part)), parts))
+
+
 def compare():
     from bench import by_hand
 
@@ -88,12 +96,7 @@ def _clusterer(work, assets, count, width, channels, slots, rivals):
     rows = np.concatenate(machine(assets, count, channels, width), axis=2)
     config = clusterer.Config(slots, (True,) * width + (False,) * channels)
     ours = jax.jit(jax.vmap(lambda rows: clusterer.scan(config, clusterer.init(config), rows)[0]))
-    # XLA runs a loop on one core, so the assets go in parts, one for each thread, as in `Fleet`.
-    placement = Placement((jax.devices()[0],))
-    parts = [jax.device_put(part) for part in np.split(rows, min(assets, placement.workers))]
-
-    def run():
-        return list(placement.each(lambda part: jax.block_until_ready(ours(part)), parts))
+    run = in_threads(ours, rows)
 
     def agrees(mine, theirs):
         # One rounding can send two float32 runs down different paths, so tightness is compared.

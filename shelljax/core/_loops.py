@@ -62,24 +62,35 @@ def _one_by_one(function: Function) -> Function:
     return batched_as_loop
 
 
-def kernel(function: Function, *, lockstep: bool) -> Function:
+def kernel(function: Function, *, lockstep: bool, elsewhere: Function | None = None) -> Function:
     """Compile a loop of small steps for the CPU; on an accelerator it stays as written.
 
     Under `vmap`, a `lockstep` loop advances all assets together, which suits scalar steps.
     Otherwise the CPU takes one asset after another, so that none waits for another's branches.
+    `elsewhere` is a parallel form of the same function, for accelerators and for gradients.
     """
-    plain = jax.jit(function)
-    tuned = partial(_as_one_kernel, plain)
+    loop = jax.jit(function)
+    tuned = partial(_as_one_kernel, loop)
+    return _by_platform(
+        tuned if lockstep else _one_by_one(tuned), loop if elsewhere is None else jax.jit(elsewhere)
+    )
 
+
+def in_turn(function: Function) -> Function:
+    """Under `vmap`, have the CPU finish each asset while its rows are still in the cache."""
+    plain = jax.jit(function)
+    return _by_platform(_one_by_one(plain), plain)
+
+
+def _by_platform(on_cpu: Function, plain: Function) -> Function:
     @jax.custom_jvp
     def dispatch(*arguments: PyTree) -> PyTree:
-        on_cpu = tuned if lockstep else _one_by_one(tuned)
         return lax.platform_dependent(*arguments, cpu=on_cpu, default=plain)
 
     dispatch.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
     compiled = jax.jit(dispatch)
 
-    @wraps(function)
+    @wraps(plain)
     def run(*arguments: PyTree) -> PyTree:
         return (compiled if _on_one_device() else plain)(*arguments)
 
@@ -132,3 +143,24 @@ def only_row(result: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
     """The result of a scan over one row, as a step returns it."""
     state, infos = result
     return state, jax.tree.map(lambda leaf: leaf[0], infos)
+
+
+def in_tiles(function: Function, rows: Array, size: int = 2048) -> PyTree:
+    """A row-wise function, tile by tile on the CPU, so that its temporaries stay in the cache."""
+    if len(rows) < 16 * size:
+        return function(rows)
+
+    def tiled(rows: Array) -> PyTree:
+        def fill(tile: Array, whole: PyTree) -> PyTree:
+            # The last tile is moved back to fit, and redoes a few rows.
+            part = function(lax.dynamic_slice_in_dim(rows, tile * size, size))
+            return jax.tree.map(
+                partial(lax.dynamic_update_slice_in_dim, start_index=tile * size, axis=0),
+                whole,
+                part,
+            )
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, rows))
+        return lax.fori_loop(0, -(-len(rows) // size), fill, varying(blank))
+
+    return lax.platform_dependent(rows, cpu=tiled, default=function)

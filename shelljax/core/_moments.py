@@ -1,12 +1,15 @@
 """Populations, means and variances of groups of rows."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
+from shelljax.core import _loops
 from shelljax.core._numerics import ratio
 
 
@@ -29,6 +32,26 @@ def totals(values: Array, labels: Int[Array, " rows"], clusters: int) -> Array:
     return jax.ops.segment_sum(values, labels, clusters)
 
 
+def _deviations_at_once(rows: Array, labels: Array, centres: Array) -> tuple[Array, Array]:
+    deviation = jnp.where(labels[:, None] >= 0, rows - centres[labels], 0)
+    return totals(deviation, labels, len(centres)), totals(deviation**2, labels, len(centres))
+
+
+@partial(_loops.kernel, lockstep=False, elsewhere=_deviations_at_once)
+def _deviations(rows: Array, labels: Array, centres: Array) -> tuple[Array, Array]:
+    """Sums of deviations and of their squares. Row by row, a CPU need not write them all out."""
+
+    def add(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        slot = jnp.maximum(row[1], 0)
+        deviation = jnp.where(row[1] >= 0, row[0] - lax.dynamic_index_in_dim(centres, slot), 0)
+        added = lax.dynamic_index_in_dim(sums, slot) + jnp.stack([deviation, deviation**2], axis=1)
+        return lax.dynamic_update_index_in_dim(sums, added, slot, 0), None
+
+    start = jnp.zeros((len(centres), 2, rows.shape[1]), rows.dtype)
+    sums, _ = lax.scan(add, _loops.varying(start), (rows, labels))
+    return sums[:, 0], sums[:, 1]
+
+
 def of_rows(
     rows: Float[Array, "rows columns"], labels: Int[Array, " rows"], clusters: int
 ) -> Moments:
@@ -36,10 +59,8 @@ def of_rows(
     population = totals(jnp.ones_like(labels), labels, clusters).astype(jnp.int32)
     count = population[:, None]
     rough = ratio(totals(rows, labels, clusters), count)
-    deviation = jnp.where(labels[:, None] >= 0, rows - rough[labels], 0)
     # The second pass also recovers what the first sum lost to a large offset.
-    rest = ratio(totals(deviation, labels, clusters), count)
-    square = ratio(totals(deviation * deviation, labels, clusters), count)
+    rest, square = (ratio(sums, count) for sums in _deviations(rows, labels, rough))
     return Moments(population, rough + rest, jnp.maximum(square - rest * rest, 0))
 
 

@@ -25,7 +25,9 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
 def rows_dot(
     rows: Float[Array, "rows inner"], matrix: Float[Array, "inner outer"]
 ) -> Float[Array, "rows outer"]:
-    """`rows @ matrix`, for rows that may be a single one."""
+    """`rows @ matrix`, as a sum for a single row, which makes a fleet's tick faster."""
+    if len(rows) == 1:
+        return jnp.sum(rows[0][:, None] * matrix, axis=0, keepdims=True)
     return dot(rows, matrix)
 
 
@@ -55,6 +57,22 @@ def masked_mean(
     return ratio(jnp.where(keep, values, 0).sum(axis), keep.astype(values.dtype).sum(axis))
 
 
+def _least(values: Int[Array, "... n"]) -> Int[Array, "..."]:
+    """The minimum over the last axis, as one vectorized loop.
+
+    XLA's CPU backend rewrites a plain reduction into a padded tree, which is slow for short axes.
+    It leaves a reduction of two operands alone, so the complement's maximum is taken alongside.
+    """
+    top = jnp.asarray(jnp.iinfo(values.dtype).max, values.dtype)
+    low, high = lax.reduce(
+        (values, ~values),
+        (top, ~top),
+        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
+        (values.ndim - 1,),
+    )
+    return jnp.minimum(low, ~high)
+
+
 def smallest(values: Float[Array, "... n"]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
     """The first index and the value of the minimum of non-negative floats, over the last axis.
 
@@ -62,10 +80,10 @@ def smallest(values: Float[Array, "... n"]) -> tuple[Int[Array, "..."], Float[Ar
     `argmin` and a float `min` do not, because they have to propagate NaN.
     """
     bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
-    least = bits.min(-1, keepdims=True)
+    least = _least(bits)[..., None]
     size = values.shape[-1]
     position = lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
-    index = jnp.where(bits == least, position, size - 1).min(-1)
+    index = _least(jnp.where(bits == least, position, size - 1))
     return index, lax.bitcast_convert_type(least[..., 0], values.dtype)
 
 

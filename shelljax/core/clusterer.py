@@ -124,7 +124,13 @@ def scan(config: Config, state: State, rows: Float[Array, "rows columns"]) -> tu
     rows = floating(rows).astype(state.mean.dtype)
     if rows.ndim != 2 or rows.shape[1] != len(config.mask):
         raise InputError(f"The mask covers {len(config.mask)} columns, but rows is {rows.shape}.")
-    valid = jnp.isfinite(rows).all(axis=1)
+    return _scan(config, state, rows)
+
+
+@_loops.in_turn
+def _scan(config: Config, state: State, rows: Float[Array, "rows columns"]) -> tuple[State, Info]:
+    # x - x is 0 for a finite x and NaN otherwise; a sum of those vectorizes better than `all`.
+    valid = ~jnp.isnan(jax.lax.stop_gradient(jnp.sum(rows - rows, axis=1)))
     sketch = _assignment.Sketch(
         _masked(config, state.mean).T,
         state.population,

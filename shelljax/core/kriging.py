@@ -12,6 +12,7 @@ channel's system diagonal.
 (0.78, True)
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -252,5 +253,5 @@ def predict(
         level_variance=manifold.level_variance.sum(keepdims=True),
         uncertainty=manifold.uncertainty.sum(axis=1, keepdims=True),
     )
-    mean, variance = predict_channels(summed, points)
+    mean, variance = _loops.in_tiles(partial(predict_channels, summed), jnp.asarray(points))
     return mean, sqrt(variance[:, 0])

@@ -183,5 +183,7 @@ def crossfit(
     # Length scales are searched in the last round only, once the outliers are gone.
     steps = jnp.array([0, 0, 24], jnp.int32)
     return lax.scan(
-        lambda carry, n: (_loops.varying(one_round(carry[0], n)), None), _loops.varying((first, blank)), steps
+        lambda carry, n: (_loops.varying(one_round(carry[0], n)), None),
+        _loops.varying((first, blank)),
+        steps,
     )[0][1]

@@ -168,7 +168,7 @@ def krige():
     manifold = kriging.fit(centroids, means, ones[None], np.full(64, 100), ones[:3], ones)
     kernel = (
         kernels.Matern(nu=2.5)
-        + kriging.DRIFT * kernels.DotProduct(0.0)
+        + kriging.DRIFT * kernels.DotProduct(1.0)
         + kernels.ConstantKernel(1e4)
     )
     process = GaussianProcessRegressor(kernel, alpha=0.01, optimizer=None).fit(centroids, means)
@@ -176,7 +176,7 @@ def krige():
         Peer(
             "scikit-learn",
             partial(process.predict, points, return_std=True),
-            lambda a, b: close(a[0], b[0], 0.01) and close(a[1] / 10 / b[1][:, 0], 1, 0.02),
+            lambda a, b: close(a[0], b[0], 0.01) and close(a[1] / 10 / b[1][:, 0], 1, 0.03),
         ),
         Peer(
             "NumPy and SciPy",

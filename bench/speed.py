@@ -30,7 +30,7 @@ def measure(case, bandwidth, rate):
     start = time.perf_counter()
     ours = jax.block_until_ready(case.run())
     first = time.perf_counter() - start
-    seconds = median(case.run, 1 if first > 20 else 9)
+    seconds = median(case.run, 3 if first > 10 else 9)
     shares = {
         "bandwidth": case.traffic / bandwidth / seconds,
         "products": case.operations / rate / seconds,

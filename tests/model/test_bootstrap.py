@@ -43,7 +43,7 @@ def test_the_two_depths_agree(fitted):
 def test_the_radius_interval_has_the_width_of_theory(fitted):
     spread = fitted.bootstrap(*ROWS, at=AT)
     assert np.ptp(spread.radius) == pytest.approx(
-        2 * 1.96 * shell.chi(8).half_thickness / 2000**0.5, rel=0.15
+        2 * 1.96 * float(shell.chi(8).half_thickness) / 2000**0.5, rel=0.15
     )
     assert spread.half_thickness[0] < fitted.summary().half_thickness < spread.half_thickness[1]
 

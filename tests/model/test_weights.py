@@ -75,7 +75,7 @@ def test_a_models_own_weights_change_nothing():
 
 
 def test_learned_weights_find_faults_on_three_channels_of_a_hundred():
-    run = simulate.machine(8096, 100)
+    run = simulate.machine(40_000, 100)
     x, y, faulty = run.conditions, run.responses, run.responses.copy()
     faulty[:, [5, 40, 77]] += 0.25 * np.random.default_rng(0).choice([-1, 1], (len(y), 3))
     marked = np.arange(4000) >= 3500

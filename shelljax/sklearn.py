@@ -14,6 +14,8 @@ from shelljax.runtime.monitor import Monitor
 from shelljax.runtime.options import Options, PerColumn
 from shelljax.runtime.summary import FEWEST_ROWS
 
+__all__ = ["ShellDetector"]
+
 try:
     from sklearn.base import BaseEstimator, OutlierMixin
     from sklearn.utils import Tags

@@ -43,7 +43,9 @@ def _deviations(rows: Array, labels: Array, centres: Array) -> tuple[Array, Arra
 
     def add(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         slot = jnp.maximum(row[1], 0)
-        deviation = jnp.where(row[1] >= 0, row[0][None] - lax.dynamic_index_in_dim(centres, slot), 0)
+        deviation = jnp.where(
+            row[1] >= 0, row[0][None] - lax.dynamic_index_in_dim(centres, slot), 0
+        )
         added = lax.dynamic_index_in_dim(sums, slot) + jnp.stack([deviation, deviation**2], axis=1)
         return lax.dynamic_update_index_in_dim(sums, added, slot, 0), None
 

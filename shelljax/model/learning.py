@@ -91,7 +91,7 @@ def learn(
             return (moved, memory), (logs, training, held_out)
 
         start = jax.tree.map(lambda part: jnp.log(jnp.maximum(part, 1e-3)), weights.of(model))
-        first = _loops.varying((start, optimizer.init(start)))
+        first: tuple = _loops.varying((start, optimizer.init(start)))
         _, (visited, training, held_out) = lax.scan(descend, first, length=steps)
         best = jnp.argmin(jnp.where(jnp.isfinite(held_out), held_out, jnp.inf))
         return weights.from_logs(jax.tree.map(lambda path: path[best], visited)), (

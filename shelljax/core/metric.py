@@ -108,6 +108,8 @@ def fit(
     if rank < channels:
         rest = lax.rsqrt(jnp.maximum((total - held_out.sum()) / (channels - rank), 1e-6))
     # The sample's own eigenvalues keep some weight: only they know a direction seen in one fold.
+    # With more channels than rows some of them are zero, which says nothing about the machine.
+    inside = jnp.maximum(inside, held_out / 10)
     along = _rising(jnp.maximum(held_out, 1e-6) ** 0.7 * jnp.maximum(inside, 1e-6) ** 0.3)
     gains = lax.rsqrt(along) - rest
 

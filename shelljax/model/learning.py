@@ -83,7 +83,7 @@ def learn(
             trial = weights.reweigh(model, weights.from_logs(logs))
             return objective(trial, *sets[0]), objective(lax.stop_gradient(trial), *sets[1])
 
-        def descend(search: tuple, _: None) -> tuple[tuple, tuple]:
+        def descend(search: tuple, _: Array) -> tuple[tuple, tuple]:
             logs, memory = search
             (training, held_out), slope = jax.value_and_grad(losses, has_aux=True)(logs)
             change, memory = optimizer.update(slope, memory)
@@ -91,10 +91,11 @@ def learn(
             return (moved, memory), (logs, training, held_out)
 
         start = jax.tree.map(lambda part: jnp.log(jnp.maximum(part, 1e-3)), weights.of(model))
-        first: tuple = _loops.varying((start, optimizer.init(start)))
-        _, (visited, training, held_out) = lax.scan(descend, first, length=steps)
+        first = _loops.varying((start, optimizer.init(start)))
+        path: tuple = lax.scan(descend, first, jnp.arange(steps))[1]
+        visited, training, held_out = path
         best = jnp.argmin(jnp.where(jnp.isfinite(held_out), held_out, jnp.inf))
-        return weights.from_logs(jax.tree.map(lambda path: path[best], visited)), (
+        return weights.from_logs(jax.tree.map(lambda each: each[best], visited)), (
             training,
             held_out,
         )

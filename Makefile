@@ -11,7 +11,7 @@ demo: $(VENV)/.base
 	$(BIN)/shelljax demo
 
 test: $(VENV)/.test
-	$(PYTEST) --dist loadfile
+	$(PYTEST) --dist loadfile $(TESTS)
 
 check: dev
 	$(BIN)/ruff check .

@@ -69,7 +69,7 @@ def delays(model, frame):
 def figures(folder, data, tiny):
     """Each measurement's name and result."""
     if data:
-        history, conditions = data / "gt_2011.csv", "AT,AP,AH,TEY"
+        history, conditions = data / "gas_turbine" / "gt_2011.csv", "AT,AP,AH,TEY"
         frame = pl.read_csv(history, infer_schema_length=None)
     else:
         history, frame = folder / "history.csv", simulated(250 if tiny else 7400)
@@ -97,7 +97,7 @@ def figures(folder, data, tiny):
 def main():
     """Print the table. Times include the start of the process."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of the gas turbine's gt_2011.csv")
+    parser.add_argument("--data", type=Path, help="the folder that holds gas_turbine/")
     parser.add_argument("--tiny", action="store_true", help="only check that the script runs")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

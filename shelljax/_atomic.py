@@ -2,28 +2,67 @@
 
 import os
 import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from shelljax.errors import InputError
 
+PathLike = str | os.PathLike[str]
+_FAILURE = "Cannot write"
 
-def write(path: str | os.PathLike[str], data: bytes, failure: str) -> None:
-    """Write beside the target and rename. An error begins with `failure`, and loses nothing."""
+
+@contextmanager
+def blaming(path: PathLike, failure: str = _FAILURE) -> Iterator[None]:
+    """Turn what the system refuses into an InputError that begins with `failure`."""
     try:
-        target = Path(os.path.realpath(path))
-        if target.exists() and not target.is_file():
-            raise OSError("it is not a regular file")
+        yield
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"{failure} to {path}: {cause}. Choose another path; any old file is unchanged."
+        ) from error
+
+
+def _target(path: PathLike) -> Path:
+    # Following links keeps them, and a rename must never replace a device or a pipe.
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise OSError("it is not a regular file")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise OSError("it is read-only")
+    return target
+
+
+def check(path: PathLike) -> Path:
+    """Refuse now a path that could not be written later. Returns the folder that it is in."""
+    with blaming(path):
+        folder = _target(path).parent
+        tempfile.TemporaryFile(dir=folder).close()
+    return folder
+
+
+@contextmanager
+def replacing(path: PathLike, failure: str = _FAILURE) -> Iterator[BinaryIO]:
+    """A draft beside the target, which takes its place if the block succeeds."""
+    with blaming(path, failure):
+        target = _target(path)
         draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
         try:
             with open(draft, "xb") as file:
-                file.write(data)
+                if target.exists():
+                    draft.chmod(target.stat().st_mode)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
             os.replace(draft, target)
         finally:
             draft.unlink(missing_ok=True)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{failure} to {path}: {cause}. Any old file is unchanged.") from error
+
+
+def write(path: PathLike, data: bytes, failure: str = _FAILURE) -> None:
+    """Replace a file's content."""
+    with replacing(path, failure) as file:
+        file.write(data)

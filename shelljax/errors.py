@@ -23,3 +23,8 @@ def listing(items: Iterable[str], most: int = 8) -> str:
     """The first few items, and a count of the others."""
     items = list(items)
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def quoted(names: Iterable[str]) -> str:
+    """A `listing` of users' names, each in quotes and cut to a length that fits a message."""
+    return listing(repr(name[:80]) for name in names)

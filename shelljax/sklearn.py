@@ -39,9 +39,9 @@ class ShellDetector(OutlierMixin, BaseEstimator):
         responses_: The indices of the responses.
 
     >>> from shelljax import simulate
-    >>> run = simulate.machine(402).with_fault(simulate.Fault(start=401, size=10, channels=[2]))
+    >>> run = simulate.machine(2002).with_fault(simulate.Fault(start=2001, size=10, channels=[2]))
     >>> X = np.hstack([run.conditions, run.responses])
-    >>> ShellDetector(conditions=[0], false_alarm_rate=0.005).fit(X[:400]).predict(X[400:]).tolist()
+    >>> ShellDetector(conditions=[0]).fit(X[:2000]).predict(X[2000:]).tolist()
     [1, -1]
     """
 

@@ -9,6 +9,8 @@ import shelljax as sj
 from shelljax.cli import terminal
 
 _SHOWN, _SHOWN_CHANNELS = 5, 3
+# Fixed, so that the files of different runs have the same columns.
+_WRITTEN_CHANNELS = 5
 _TIME = pl.Datetime("us")
 _COLUMNS: dict[str, Any] = {
     "id": pl.String,
@@ -35,7 +37,7 @@ def frame(events: Sequence[sj.Event], fleet: bool) -> pl.DataFrame:
         for name, kind in _COLUMNS.items()
         if fleet or name != "asset"
     ]
-    for rank in range(max([1, *(len(event.channels) for event in events)])):
+    for rank in range(_WRITTEN_CHANNELS):
         blamed = [e.channels[rank] if rank < len(e.channels) else None for e in events]
         columns += [
             pl.Series(f"{name}_{rank + 1}", [getattr(b, name, None) for b in blamed], kind)

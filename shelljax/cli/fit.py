@@ -102,14 +102,8 @@ def _roles(
         list(dict.fromkeys(map(table.find, _names(table, texts))))
         for texts in (conditions, responses)
     )
-    ignored = []
-    for name in _names(table, ignore):
-        try:
-            ignored.append(table.find(name))
-        except InputError as error:
-            # A column of text is ignored already, but a mistyped name would be monitored.
-            if not str(error).endswith(("Choose a column of numbers.", "give --time none.")):
-                raise
+    # A column of text is ignored already, but a mistyped name would be monitored.
+    ignored = [table.find(name) for name in _names(table, ignore) if not table.is_label(name)]
     named = [*inputs, *channels, *dict.fromkeys(ignored)]
     if twice := [name for name in named if named.count(name) > 1]:
         raise InputError(
@@ -128,22 +122,19 @@ def _arguments(
     """A chunk as `fit_chunks` takes it, unless it has no usable row. Frames carry the names."""
     import polars as pl
 
-    from shelljax.cli.rows import by_asset
+    from shelljax.cli.rows import by_asset, split
 
     groups, excluded = by_asset(chunk), periods.cover(points)
     if chunk.asset is not None and groups.pop("", None) is not None:
         warnings.warn("Rows that name no asset are left out.", DataWarning, stacklevel=1)
 
-    def split(part: Any) -> Any:
-        return part if chunk.asset is None else {name: part[at] for name, at in groups.items()}
-
     def frames(values: Any, schema: list[str]) -> Any:
-        return split(pl.from_numpy(values, schema, orient="row")) if schema else None
+        return split(chunk, groups, pl.from_numpy(values, schema, orient="row") if schema else None)
 
     width = len(names[0])
     if groups and len(excluded):
         yield (
             frames(chunk.values[:, :width], names[0]),
             frames(chunk.values[:, width:], names[1]),
-            split(excluded),
+            split(chunk, groups, excluded),
         )

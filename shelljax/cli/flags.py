@@ -57,8 +57,8 @@ MODEL = _group(
     noise_floor=(str, "X|COL=X,...", "The least noise to assume, in the channels' units."),
     channel_weights=(str, "COL=X,...", "The channels' weights in the distance."),
     condition_weights=(str, "COL=X,...", "The conditions' weights in the clustering."),
-    reference=(str, "NAME", "What a row is compared with; see the monitor's manual."),
-    sigma_m=(str, "NAME", "How the manifold's uncertainty is estimated; likewise."),
+    reference=(str, "NAME", "What a row is compared with: history or recent."),
+    sigma_m=(str, "NAME", "The manifold's uncertainty, by kriging or bootstrap."),
 )
 
 

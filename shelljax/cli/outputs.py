@@ -1,10 +1,10 @@
 """Refuse, before any long work, an output that could not be written or would destroy a file."""
 
 import os
-import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
+from shelljax import _atomic
 from shelljax.errors import InputError
 
 
@@ -22,12 +22,4 @@ def check(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
             if _same(path, other):
                 raise InputError(f"{path} is also {role}. Choose another path to write to.")
         taken.append((path, "another output"))
-        target = Path(os.path.realpath(path))
-        try:
-            if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-                raise OSError("it is not a regular, writable file")
-            tempfile.TemporaryFile(dir=target.parent).close()
-        except OSError as error:
-            raise InputError(
-                f"Cannot write {path}: {error.strerror or error}. Choose another path."
-            ) from error
+        _atomic.check(path)

@@ -9,6 +9,13 @@ from shelljax.errors import InputError
 from shelljax.tables import parse_time
 
 
+def _names_a_day(text: str, time: np.datetime64) -> bool:
+    """Whether a time was written without a clock. Epoch counts and serials are instants."""
+    day = time.astype("datetime64[D]")
+    count = text.replace(".", "", 1).isdigit() and text != str(day).replace("-", "")
+    return bool(time == day) and ":" not in text and not count
+
+
 class Periods:
     """Spans of times, or of row numbers. Both ends are included, and either can be left open."""
 
@@ -22,8 +29,7 @@ class Periods:
         if len(ends) != 2 or not any(ends):
             raise InputError(f"Write --exclude as START..END, not {text!r}.")
         start, end = (self._point(part) if part else None for part in ends)
-        is_date = self._timed and ":" not in ends[1] and not ends[1].replace(".", "", 1).isdigit()
-        if isinstance(end, np.datetime64) and is_date and end == end.astype("datetime64[D]"):
+        if isinstance(end, np.datetime64) and _names_a_day(ends[1], end):
             end += np.timedelta64(1, "D") - np.timedelta64(1, "us")
         if start is not None and end is not None and start > end:
             raise InputError(f"--exclude {text} ends before it starts. Swap its ends.")

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 import shelljax as sj
-from shelljax.errors import DataWarning, listing
+from shelljax.errors import DataWarning, quoted
 from shelljax.tables import Chunk
 
 
@@ -19,6 +19,13 @@ def by_asset(chunk: Chunk) -> dict[str, np.ndarray]:
     frame = pl.DataFrame({"asset": pl.Series(chunk.asset.tolist(), dtype=pl.String)})
     groups = frame.with_row_index().group_by("asset", maintain_order=True).agg("index")
     return {name: at.to_numpy() for name, at in zip(groups["asset"], groups["index"], strict=True)}
+
+
+def split(chunk: Chunk, groups: dict[str, np.ndarray], part: Any) -> Any:
+    """Some columns of a chunk as a model takes them: whole, or for a fleet, by asset."""
+    if part is None or chunk.asset is None:
+        return part
+    return {name: part[at] for name, at in groups.items()}
 
 
 def select(chunk: Chunk, rows: np.ndarray) -> Chunk:
@@ -87,30 +94,23 @@ class Judge:
         self._unknown: dict[str, None] = {}
         self._reported = 0
 
-    def __call__(self, chunk: Chunk, keep: bool = True) -> Judged:
-        """Continue the stream with a chunk; or, without `keep`, only score it."""
+    def __call__(self, chunk: Chunk) -> Judged:
+        """Continue the stream with a chunk."""
         groups = by_asset(chunk)
         known = {name: at for name, at in groups.items() if name in self.assets}
         self._unknown.update((name, None) for name in groups if name not in known)
         if not known:
             return Judged(chunk, None, None, None, known)
-
-        def split(part: np.ndarray | None) -> Any:
-            if part is None or chunk.asset is None:
-                return part
-            return {name: part[at] for name, at in known.items()}
-
         width = len(self.model.conditions)
-        conditions = split(chunk.values[:, :width] if width else None)
-        responses = split(chunk.values[:, width:])
-        call = self.model.update if keep else self.model.score
-        result = call(conditions, responses, time=split(chunk.time))
+        conditions = split(chunk, known, chunk.values[:, :width] if width else None)
+        responses = split(chunk, known, chunk.values[:, width:])
+        result = self.model.update(conditions, responses, time=split(chunk, known, chunk.time))
         return Judged(chunk, result, conditions, responses, known)
 
     def warn_of_unknown(self) -> None:
         """One warning for the unknown assets met since the last one."""
         if len(self._unknown) > self._reported:
-            names = listing(map(repr, list(self._unknown)[self._reported :]))
+            names = quoted(list(self._unknown)[self._reported :])
             self._reported = len(self._unknown)
             message = f"The model has no asset {names}. Such rows get the status 'missing'."
             warnings.warn(message, DataWarning, stacklevel=2)

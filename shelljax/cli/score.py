@@ -10,7 +10,6 @@ import typer
 import shelljax as sj
 from shelljax.cli import flags, outputs, terminal
 from shelljax.cli import reading as files
-from shelljax.errors import InputError
 
 
 def score(
@@ -83,10 +82,7 @@ def run(
             log.write(events.frame(ordered, isinstance(model, sj.Fleet)))
     judge.warn_of_unknown()
     if page:
-        try:
-            page.write(report_path)
-        except OSError as error:
-            raise InputError(f"Cannot write {report_path}: {error.strerror or error}.") from error
+        page.write(report_path)
 
     terminal.table(
         ("Status", "Rows", "Share"),

@@ -1,7 +1,6 @@
 """The HTML file."""
 
 import json
-import os
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
-from shelljax import __version__, _atomic
+from shelljax import __version__
 
 
 def _moment(value: Any) -> str:
@@ -48,8 +47,3 @@ def render(figures: Mapping[str, go.Figure], **facts: Any) -> str:
         version=__version__,
         **facts,
     )
-
-
-def save(path: str | os.PathLike[str], page: str) -> None:
-    """Write beside the target and rename, so that a failure leaves any old file whole."""
-    _atomic.write(path, page.encode(errors="replace"), "Cannot write the report")

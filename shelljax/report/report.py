@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import plotly.graph_objects as go
 
+from shelljax import _atomic
 from shelljax.errors import InputError
 from shelljax.report import fit, page, rows, streams
 from shelljax.report.excerpts import MOST_ROWS, Excerpts
@@ -22,9 +23,9 @@ class Report:
     """A page about the rows that a fitted `Monitor` or `Fleet` judges. Its memory is bounded.
 
     >>> from shelljax import Monitor, simulate
-    >>> run = simulate.machine(500).with_fault(simulate.Fault(start=490, size=10, channels=[2]))
-    >>> monitor = Monitor(false_alarm_rate=0.005).fit(run.conditions[:400], run.responses[:400])
-    >>> x, y = run.conditions[490:], run.responses[490:]
+    >>> run = simulate.machine(2010).with_fault(simulate.Fault(start=2000, size=10, channels=[2]))
+    >>> monitor = Monitor().fit(run.conditions[:2000], run.responses[:2000])
+    >>> x, y = run.conditions[2000:], run.responses[2000:]
     >>> list(Report(monitor).add(monitor.update(x, y), x, y).figures())
     ['timeline', 'shell', 'clusters', 'event 1']
     """
@@ -166,4 +167,4 @@ class Report:
                 if f"event {rank}" in figures
             },
         )
-        page.save(path, html)
+        _atomic.write(path, html.encode(errors="replace"))

@@ -3,15 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import narwhals as nw
 import numpy as np
 import polars as pl
 from jaxtyping import Float, Int
 
 from shelljax.errors import InputError
+from shelljax.model.monitor import Status
+from shelljax.runtime import inputs
 from shelljax.runtime.result import Result
 
-STATUSES = ("ok", "alarm", "too_quiet", "unfamiliar", "missing", "off", "warming_up")
+STATUSES = tuple(status.name.lower() for status in Status)
 ALARM = STATUSES.index("alarm")
 NO_TIME = np.datetime64("NaT", "us")
 
@@ -53,36 +54,26 @@ def flatten(result: Result, which: np.ndarray, first: np.ndarray) -> tuple[Rows,
     return rows, lengths
 
 
-def _table(values: Any, names: Sequence[str]) -> Float[np.ndarray, "rows columns"]:
-    frame = nw.from_native(values, eager_only=True, allow_series=True, pass_through=True)
-    frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
-    if isinstance(frame, nw.DataFrame):
-        labels = {str(label): label for label in frame.columns}
-        # A model fitted on arrays has made-up names, and takes a frame's columns in order.
-        chosen = [labels[name] for name in (names if labels.keys() >= set(names) else labels)]
-        values = np.column_stack([frame.get_column(c).cast(nw.Float64).to_numpy() for c in chosen])
-    array: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
-    if array.ndim > 1 and array.shape[-1] != len(names):
-        raise ValueError(f"they have {array.shape[-1]} columns, not {len(names)}")
-    return array.reshape(-1, len(names))
-
-
 def readings(
     values: Any, role: str, names: Sequence[str], assets: Sequence[str] | None, count: int
 ) -> Float[np.ndarray, "rows columns"]:
     """The conditions or the responses that gave a result of `count` rows, in its order."""
     if not names:
         return np.empty((count, 0))
+    if assets is None:
+        values = [values]
+    elif isinstance(values, Mapping):
+        named = {str(key): one for key, one in values.items()}
+        values = [named[asset] for asset in assets if asset in named]
     try:
-        if assets is not None and isinstance(values, Mapping):
-            named = {str(key): one for key, one in values.items()}
-            values = [named[asset] for asset in assets]
-        parts = values if assets is not None and isinstance(values, list | tuple) else [values]
-        table = np.concatenate([_table(part, names) for part in parts])
-        if len(table) != count:
-            raise ValueError(f"they have {len(table)} rows, and the result has {count}")
-    except (KeyError, TypeError, ValueError, nw.exceptions.NarwhalsError) as error:
+        tables, _ = inputs.stack(values, role, inputs.Columns(tuple(names), named=True))
+    except InputError:
+        # A model fitted on arrays has made-up names, and takes a frame's columns in order.
+        tables, _ = inputs.stack(values, role, inputs.Columns(tuple(names), named=False))
+    table = np.concatenate(list(tables), dtype=float)
+    if len(table) != count:
         raise InputError(
-            f"The {role} do not match the result ({error}). Pass those that gave it."
-        ) from None
+            f"The {role} have {len(table)} rows, and the result has {count}. "
+            "Pass those that gave it."
+        )
     return table

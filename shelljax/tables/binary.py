@@ -6,9 +6,9 @@ from pathlib import Path
 import fastexcel
 import polars as pl
 
-from shelljax.errors import InputError
+from shelljax.errors import InputError, quoted
 from shelljax.tables.header import HEAD_ROWS, body, find_header, has_value
-from shelljax.tables.names import clean_names, find_name, listing
+from shelljax.tables.names import clean_names, find_name
 from shelljax.tables.options import CHUNK_CELLS, ReadOptions, check_width
 from shelljax.tables.source import drop_empty, drop_footers
 from shelljax.tables.times import is_time
@@ -106,7 +106,7 @@ def _choose_sheet(book: fastexcel.ExcelReader, wanted: str | int | None) -> str:
         if sheet.visible == "visible" and len(body(_head(sheet.to_polars(), HEAD_ROWS)[1])) > 1:
             tables.append(name)
     if len(tables) > 1:
-        raise InputError(f"The sheets {listing(tables)} all hold numbers. Choose with --sheet.")
+        raise InputError(f"The sheets {quoted(tables)} all hold numbers. Choose with --sheet.")
     return (tables or names)[0]
 
 

@@ -9,12 +9,7 @@ import polars as pl
 
 from shelljax.errors import InputError
 from shelljax.tables.decode import blocks, guess_encoding
-from shelljax.tables.header import (
-    COMMENT,
-    HEAD_ROWS,
-    find_header,
-    has_value,
-)
+from shelljax.tables.header import COMMENT, HEAD_ROWS, find_header, has_value
 from shelljax.tables.names import clean_names
 from shelljax.tables.options import SEPARATORS, ReadOptions
 from shelljax.tables.source import drop_empty, drop_footers

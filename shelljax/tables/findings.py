@@ -8,8 +8,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float64
 
-from shelljax.errors import DataWarning
-from shelljax.tables.names import listing
+from shelljax.errors import DataWarning, listing, quoted
 from shelljax.tables.numbers import sentinel_values, to_numbers
 
 _SENTINELS = np.array([-999, -999.25, -999.9, -9999, -9999.9, -99999, -999999, -32768, -32767])
@@ -20,8 +19,8 @@ _MOST_COLUMNS = 30
 class Findings:
     """Parses number columns, and counts what it had to leave out."""
 
-    def __init__(self, missing: Sequence[str | float] | None) -> None:
-        self._declared = [str(item).strip() for item in missing or ()]
+    def __init__(self, missing: Sequence[str]) -> None:
+        self._declared = missing
         self._sentinels = sentinel_values(missing)
         self._text: Counter[str] = Counter()
         self._examples: dict[str, None] = {}
@@ -56,14 +55,14 @@ class Findings:
 
     def warn(self, path: str, given: set[str]) -> None:
         """Give each kind of warning that is not in `given` yet, and add it there."""
-        counts = [f"{n!r} {count:,}" for n, count in self._text.most_common(_MOST_COLUMNS)]
-        if len(self._text) > _MOST_COLUMNS:
-            counts.append(f"and {len(self._text) - _MOST_COLUMNS} more columns")
-        suspects = [f"{value:g} in {listing(list(n))}" for value, n in self._suspects.items()]
+        counts = listing(
+            (f"{n!r} {count:,}" for n, count in self._text.most_common()), _MOST_COLUMNS
+        )
+        suspects = [f"{value:g} in {quoted(n)}" for value, n in self._suspects.items()]
         messages = {
             "text": counts
-            and f"{self._text.total():,} text cells, such as {listing(list(self._examples)[:3])}, "
-            f"were read as missing values: {', '.join(counts)}.",
+            and f"{self._text.total():,} text cells, such as {quoted(list(self._examples)[:3])}, "
+            f"were read as missing values: {counts}.",
             "sentinels": suspects
             and f"these may stand for missing values: {'; '.join(suspects)}. "
             "If so, declare them with --missing.",

@@ -11,8 +11,8 @@ from shelljax.tables.numbers import STATUS, is_number
 from shelljax.tables.times import is_clock, is_time
 
 HEAD_ROWS = 500
-# Neither a spreadsheet's #N/A nor asset #2 starts a comment.
-COMMENT = r"#(?!N/A|NV\b|[A-Z/0]+[!?]|\d+(?:[,;\t|]|$))"
+# Neither a spreadsheet's #N/A nor a name such as #2 or #2 pump starts a comment.
+COMMENT = r"#(?!N/A|NV\b|[A-Z/0]+[!?]|\d+(?:[,;\t|]| ?[A-Za-z]|$))"
 _STATUS = re.compile(STATUS)
 _UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[°%³²µ].*|\w{1,4}/\w{1,4}|-+|units?|deg ?[cf]?"

@@ -11,12 +11,18 @@ from shelljax.errors import InputError
 from shelljax.tables.chunk import Chunk
 from shelljax.tables.decode import LENIENT
 from shelljax.tables.header import has_value, is_comment, is_units, uncomment
-from shelljax.tables.names import clean_names, find_name, match_name
+from shelljax.tables.names import (
+    clean_names,
+    find_name,
+    is_doubtful_time_name,
+    is_time_name,
+    match_name,
+)
 from shelljax.tables.numbers import NumberEvidence, is_number, sentinel_values, to_numbers
 from shelljax.tables.options import MAX_LINE_BYTES, SEPARATORS, ReadOptions
 from shelljax.tables.split import records
 from shelljax.tables.timeline import Timeline, choose_time, time_columns
-from shelljax.tables.times import cell_format, to_times
+from shelljax.tables.times import cell_format
 
 
 class _BadLine(Exception):
@@ -115,7 +121,7 @@ class LineParser:
         cells = splits[mark]
         if not cells or (is_comment(cells) and not rank(mark)[0]):
             return False
-        named = uncomment(cells, 0) if mark == " " else uncomment(cells, len(cells))
+        named = uncomment(cells, 0 if mark == " " else len(cells))
         names, self._nameless = clean_names([""] * len(cells) if headless else named)
         for name in (*self.columns, *filter(None, [self._options.asset])):
             find_name(name, names)
@@ -128,7 +134,10 @@ class LineParser:
             self._bind(record)
         cells = [record.get(key) for key in self._keys]
         if None in cells:
-            cells = [record.get(match_name(key, list(record)) or key) for key in self._keys]
+            try:
+                cells = [record.get(match_name(key, list(record)) or key) for key in self._keys]
+            except InputError:
+                raise _BadLine("two of its names differ only in case or spacing") from None
             if all(cell is None for cell in cells[: len(self.columns)]):
                 raise _BadLine("none of the channels is there")
             if self._options.asset and cells[-1] is None:
@@ -148,6 +157,10 @@ class LineParser:
         asset = [find_name(self._options.asset, names)] if self._options.asset else []
         sample = pl.DataFrame({n: [record[n]] for n in names if n not in (*keys, *asset)})
         name = choose_time(sample, self._nameless & set(names[:1]), self._options)
+        if name is None and self._options.time is None:
+            # The first row's time may be blank, and then only the name tells.
+            blank = (n for n in sample.columns if not record[n] and not is_doubtful_time_name(n))
+            name = next(filter(is_time_name, blank), None)
         self._time = time_columns(sample, name) if name else ()
         self._keys = [*keys, *self._time, *asset]
 
@@ -177,8 +190,6 @@ class LineParser:
         columns = [
             pl.Series(n, [r[at] for r in rows], pl.String) for at, n in enumerate(self._time)
         ]
-        if len(columns) == 1:
-            return to_times(columns[0], self._form or "iso")
         return Timeline(self._time, self._form or "iso").read(pl.DataFrame(columns))
 
 

@@ -5,8 +5,7 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 
-from shelljax import errors
-from shelljax.errors import DataWarning, InputError
+from shelljax.errors import DataWarning, InputError, quoted, suggestion
 from shelljax.tables.options import check_width
 
 _TIME = r"(?:time ?stamp|date ?time|time|date|epoch|unix ?time|ts|zeit(?:stempel)?|datum)"
@@ -24,8 +23,13 @@ def words(name: str) -> str:
 
 
 def is_time_name(name: str) -> bool:
-    """Whether the name can only mean the time of the row."""
+    """Whether the whole name is a word for the time of the row."""
     return re.fullmatch(_TIME + _UNIT, words(name)) is not None
+
+
+def is_doubtful_time_name(name: str) -> bool:
+    """Whether the name means a time, but could as well be a temperature's or a counter's."""
+    return words(name) in ("ts", "epoch")
 
 
 def hints_time(name: str) -> bool:
@@ -53,14 +57,9 @@ def clean_names(cells: Sequence[str]) -> tuple[list[str], set[str]]:
         elif copy > 1:
             repeated.append(name)
     if repeated:
-        message = f"Columns share a name. The later ones are read as {listing(repeated)}."
+        message = f"Columns share a name. The later ones are read as {quoted(repeated)}."
         warnings.warn(message, DataWarning, stacklevel=2)
     return list(names), nameless
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
-    """The first few names, quoted."""
-    return errors.listing((repr(name[:80]) for name in names), most)
 
 
 def match_name(name: str, names: Sequence[str]) -> str | None:
@@ -70,7 +69,7 @@ def match_name(name: str, names: Sequence[str]) -> str | None:
     wanted = fold(name)
     matches = [other for other in names if fold(other) == wanted]
     if len(matches) > 1:
-        raise InputError(f"{name!r} could be any of {listing(matches)}. Spell it exactly.")
+        raise InputError(f"{name!r} could be any of {quoted(matches)}. Spell it exactly.")
     return matches[0] if matches else None
 
 
@@ -78,5 +77,5 @@ def find_name(name: str, names: Sequence[str], kind: str = "column") -> str:
     """As `match_name`, but an error with a suggestion when nothing matches."""
     if (found := match_name(name, names)) is not None:
         return found
-    hint = errors.suggestion(fold(name), names) or f" There are {listing(names)}."
+    hint = suggestion(fold(name), names) or f" There are {quoted(names)}."
     raise InputError(f"There is no {kind} {name!r}.{hint}")

@@ -22,6 +22,7 @@ def _grammar(decimal: str, group: str) -> str:
 GRAMMAR = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _NUMBER = re.compile("|".join(GRAMMAR.values()))
 _WORDS = {"true": "1", "false": "0", "inf": "inf", "-inf": "-inf", "nan": "nan"}
+_NO_TEXT = pl.Series(dtype=pl.String)
 
 # What historians and spreadsheets put where a reading should be.
 STATUS = (
@@ -65,15 +66,11 @@ def to_numbers(cells: pl.Series, decimal: str) -> tuple[Float64[np.ndarray, " ro
     return values, slow.filter(pl.col("value").is_null() & (cell != ""))["cell"]
 
 
-_NO_TEXT = pl.Series(dtype=pl.String)
-
-
-def sentinel_values(missing: Sequence[str | float] | None) -> list[float]:
+def sentinel_values(missing: Sequence[str]) -> list[float]:
     """The numbers among the declared spellings of a missing value."""
-    texts = [str(item).strip() for item in missing or ()]
     return [
         float(to_numbers(pl.Series([text]), "," if "," in text else ".")[0][0])
-        for text in texts
+        for text in missing
         if is_number(text)
     ]
 

@@ -30,7 +30,7 @@ class ReadOptions:
     time: str | None = None
     time_format: str | None = None
     asset: str | None = None
-    missing: Sequence[str | float] | None = None
+    missing: Sequence[str] = ()
     sheet: str | int | None = None
     layout: str | None = None
     fill_limit: int | None = None
@@ -38,8 +38,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         for name in ("separator", "decimal"):
             object.__setattr__(self, name, _SPELLINGS.get(getattr(self, name), getattr(self, name)))
-        missing = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
-        object.__setattr__(self, "missing", tuple(missing or ()))
+        object.__setattr__(self, "missing", tuple(str(item).strip() for item in self.missing))
         mark = self.separator
         if mark is not None and (len(mark.encode()) != 1 or mark in '"\r\n'):
             raise InputError(f"--separator takes one ASCII character, tab or space, not {mark!r}.")

@@ -12,12 +12,11 @@ class Spool:
 
     def __init__(self, parent: Path | None = None) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix=".shelljax-", dir=parent)
-        self.folder = Path(self._folder.name)
         self.parts: list[Path] = []
 
     def append(self, frame: pl.DataFrame, at: int | None = None) -> None:
         """Store a frame at the end of the sequence, or before part number `at`."""
-        part = self.folder / f"{len(self.parts)}.parquet"
+        part = Path(self._folder.name, f"{len(self.parts)}.parquet")
         frame.write_parquet(part, compression="lz4")
         self.parts.insert(len(self.parts) if at is None else at, part)
 

@@ -16,7 +16,6 @@ def number_columns(source: Source, names: list[str], options: ReadOptions) -> di
     such as a sensor that starts with a month of `Bad Input`.
     """
     seen = {name: NumberEvidence() for name in names}
-    declared = [str(item).strip() for item in options.missing or ()]
     pending, index = list(names), source.names[0]
     counting = index in source.nameless and len(source.nameless) < len(source.names)
     for frame, _ in source.frames({}):
@@ -25,8 +24,8 @@ def number_columns(source: Source, names: list[str], options: ReadOptions) -> di
                 cells = part[name]
                 if cells.dtype.is_temporal():
                     cells = cells.cast(pl.String)
-                if declared and cells.dtype == pl.String:
-                    cells = cells.filter(~cells.str.strip_chars().is_in(declared))
+                if options.missing and cells.dtype == pl.String:
+                    cells = cells.filter(~cells.str.strip_chars().is_in(options.missing))
                 seen[name].add(cells)
             proven = options.decimal or any(e.mark for e in seen.values() if e.numeric)
             pending = [n for n in pending if _open(seen[n], bool(proven), source.separator)]

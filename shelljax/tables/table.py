@@ -116,6 +116,10 @@ class Table:
             notes.append(f"long form by {self._long.tag!r}, filled up to {self._fill_limit} rows")
         return ", ".join(notes)
 
+    def is_label(self, name: str) -> bool:
+        """Whether the name is of a column that is no channel: text, the time or the asset."""
+        return not match_name(name, self.columns) and bool(match_name(name, self._source.names))
+
     def find(self, name: str) -> str:
         """The channel with this name, ignoring case and spacing if none has it exactly."""
         with _naming(self.path):

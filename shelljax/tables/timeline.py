@@ -8,7 +8,7 @@ from jaxtyping import Shaped
 
 from shelljax.errors import InputError
 from shelljax.tables.chunk import asset_names
-from shelljax.tables.names import find_name, hints_time, is_time_name, words
+from shelljax.tables.names import find_name, hints_time, is_doubtful_time_name, is_time_name
 from shelljax.tables.numbers import is_number, to_numbers
 from shelljax.tables.options import ReadOptions
 from shelljax.tables.source import Source
@@ -20,6 +20,8 @@ from shelljax.tables.times import (
     text_format,
     to_times,
 )
+
+_DAY_ZERO = "1899-12-31 "
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,6 @@ class Timeline:
             day = date.cast(pl.String).str.strip_chars().str.strip_suffix(" 00:00:00")
             date = day + " " + clock[0].str.strip_chars().str.strip_prefix(_DAY_ZERO)
         return to_times(date, self.form)
-
-
-_DAY_ZERO = "1899-12-31 "
 
 
 def _examples(cells: pl.Series) -> list[str]:
@@ -72,8 +71,7 @@ def choose_time(sample: pl.DataFrame, nameless: set[str], options: ReadOptions) 
             ranks[name] = (2, dated, is_time_name(name), len(set(texts)) > 1)
         elif is_time_name(name):
             counts = _mostly([is_number(text) for text in texts])
-            # A bare "ts" or "epoch" of small numbers may be a temperature or a counter.
-            if not counts or words(name) not in ("ts", "epoch") or _count_format(cells):
+            if not counts or not is_doubtful_time_name(name) or _count_format(cells):
                 ranks[name] = (1, True, True, True)
         elif hints_time(name) or (at == 0 and name in nameless):
             form = _count_format(cells)

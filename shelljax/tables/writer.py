@@ -1,15 +1,14 @@
 """Writing tables, and keeping users' text inert in spreadsheets and terminals."""
 
 import gzip
-import os
 import re
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, nullcontext
 from pathlib import Path
-from typing import Self
+from typing import BinaryIO, Self
 
 import polars as pl
 
+from shelljax import _atomic
 from shelljax.errors import InputError
 from shelljax.tables.spool import Spool
 
@@ -35,21 +34,13 @@ class TableWriter:
     def __enter__(self) -> Self:
         if self.path.suffix.lower() in (".xlsx", ".xls"):
             raise InputError(f"Cannot write the workbook {self.path}. Use .csv or .parquet.")
-        with self._blame_path():
-            # Following links keeps them, and a rename must never replace a device or a pipe.
-            self._target = Path(os.path.realpath(self.path))
-            if self._target.exists() and not self._target.is_file():
-                raise OSError("it is not a regular file")
-            if self._target.exists() and not os.access(self._target, os.W_OK):
-                raise OSError("it is read-only")
-            self._spool = Spool(self._target.parent)
+        self._spool = Spool(_atomic.check(self.path))
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         with closing(self._spool):
             if error is None:
-                with self._blame_path():
-                    self._finish()
+                self._finish()
 
     def section(self, reverse: bool = False) -> None:
         """Start the rows of one input file. With `reverse`, they come out last row first."""
@@ -57,30 +48,28 @@ class TableWriter:
 
     def write(self, frame: pl.DataFrame) -> None:
         """Append rows to the current section. A column that other frames lack is blank there."""
-        with self._blame_path():
+        with _atomic.blaming(self.path):
             rows = frame if self._insert_at is None else frame.reverse()
             self._spool.append(rows, self._insert_at)
 
     def _finish(self) -> None:
-        draft = self._spool.folder / "draft"
         parts = [pl.scan_parquet(part, glob=False) for part in self._spool.parts]
         whole = pl.concat(parts or [pl.LazyFrame()], how="diagonal_relaxed", parallel=False)
-        if self.path.suffix.lower() in (".parquet", ".pq"):
-            whole.sink_parquet(draft)
-        else:
-            self._write_csv(draft, pl.DataFrame(schema=whole.collect_schema()))
-        if self._target.exists():
-            draft.chmod(self._target.stat().st_mode)
-        os.replace(draft, self._target)
+        with _atomic.replacing(self.path) as draft:
+            if self.path.suffix.lower() in (".parquet", ".pq"):
+                whole.sink_parquet(draft)
+            else:
+                self._write_csv(draft, pl.DataFrame(schema=whole.collect_schema()))
 
-    def _write_csv(self, draft: Path, empty: pl.DataFrame) -> None:
+    def _write_csv(self, draft: BinaryIO, empty: pl.DataFrame) -> None:
         name = self.path.name.lower()
+        zipped = name.endswith(".gz")
         separator = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
         texts = [
             n for n, kind in empty.schema.items() if kind in (pl.String, pl.Categorical, pl.Enum)
         ]
         header = pl.DataFrame([pl.Series(n, [n]) for n in empty.columns]).select(_inert(pl.all()))
-        with gzip.open(draft, "wb") if name.endswith(".gz") else draft.open("wb") as file:
+        with gzip.GzipFile("", "wb", fileobj=draft) if zipped else nullcontext(draft) as file:
             if empty.width:
                 file.write(header.write_csv(include_header=False, separator=separator).encode())
             for frame in self._spool.frames():
@@ -92,12 +81,3 @@ class TableWriter:
                     datetime_format="%Y-%m-%dT%H:%M:%S%.f",
                 )
                 file.write(text.encode())
-
-    @contextmanager
-    def _blame_path(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise InputError(
-                f"Cannot write {self.path}: {error.strerror or error}. Choose another path."
-            ) from error

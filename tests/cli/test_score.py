@@ -57,6 +57,16 @@ def test_interleaved_and_unknown_assets_keep_their_places(cli, fleet, tmp_path):
     np.testing.assert_allclose(scores.filter(asset="north")["score"], alone, atol=1e-3)
 
 
+def test_events_have_the_same_columns_however_many_there_are(cli, plant, tmp_path):
+    plant.rows[:3].write_csv(tmp_path / "calm.csv")
+    cli("score", plant.model, tmp_path / "calm.csv", "--events", tmp_path / "none.csv")
+    cli("score", plant.model, plant.new, "--events", tmp_path / "some.csv")
+    none, some = read(tmp_path / "none.csv"), read(tmp_path / "some.csv")
+    assert none.height == 0 < some.height
+    assert none.columns == some.columns
+    assert some.columns[-4:] == ["channel_5", "share_5", "expected_5", "actual_5"]
+
+
 def test_persistence_delays_the_alarm(cli, plant, tmp_path):
     cli("score", plant.model, plant.new, "--persistence", "5/5", "--events", tmp_path / "e.csv")
     assert 104 in read(tmp_path / "e.csv")["start"]

@@ -139,6 +139,16 @@ def test_a_fleet_is_ranked_and_hostile_text_stays_text(tmp_path):
         assert not any(mark in text.replace("<br>", "") for mark in ("<", "%{", "$"))
 
 
+def test_rows_of_a_pandas_frame_are_taken_as_the_monitor_takes_them():
+    frame = pd.DataFrame(RUN.responses, columns=RUN.channel_names).assign(x=RUN.conditions[:, 0])
+    monitor = Monitor().fit(frame[["x"]][:2000], frame.drop(columns="x")[:2000])
+    report = Report(monitor)
+    for _, row in frame[2198:2203].iterrows():
+        report.add(monitor.update(row, row), row, row)
+    drawn = trace(report.figures()["event 1"], "actual").y
+    np.testing.assert_array_equal(drawn, RUN.responses[2198:2203, 2])
+
+
 def test_data_that_does_not_match_is_refused_and_nothing_is_kept(monitor):
     report, result = Report(monitor.reset()), monitor.score(X, Y)
     for arguments in ((result, X, Y[1:]), (result, X, Y[:, 1:]), (result, None, Y), (X, X, Y)):

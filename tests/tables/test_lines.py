@@ -44,6 +44,23 @@ def test_a_stream_without_header_or_time():
     assert (chunk.values.tolist(), chunk.time, bad[0][0]) == ([[2.5]], None, 2)
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [
+        [b"time,a", b",1", b"2024-01-13,2"],
+        [b'{"time": null, "a": 1}', b'{"time": "2024-01-13", "a": 2}'],
+    ],
+)
+def test_a_blank_first_time_keeps_the_later_ones(lines):
+    chunk, _ = LineParser(["a"]).parse(lines)
+    assert_array_equal(chunk.time, np.array(["NaT", "2024-01-13"], "datetime64[us]"))
+
+
+def test_a_line_with_ambiguous_names_does_not_end_the_stream():
+    chunk, bad = LineParser(["a"]).parse([b'{"a": 1}', b'{"A": 2, "a ": 2}', b'{"A": 3}'])
+    assert (chunk.values.tolist(), [line for line, _ in bad]) == ([[1], [3]], [2])
+
+
 def test_parse_time():
     day = np.datetime64("2024-02-01")
     for text in ("2024-02-01", "01-Feb-24", "1706745600", "45323", "2024-02-01T01:00+01:00"):

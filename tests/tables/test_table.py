@@ -209,6 +209,14 @@ def test_assets_and_a_repeated_hour_keep_their_order(read, step, interleaved):
         assert table.values[table.asset == asset, 0].tolist() == list(range(12))
 
 
+def test_names_that_start_with_a_number_sign_are_no_comments(read):
+    assets = ["north", "#2 pump", "#3B", "#4"]
+    rows = "".join(f"{asset},2024-01-01,1\n#1.5,2\n# 2 pumps\n" for asset in assets)
+    assert read("u,time,x\n" + rows, asset="u").asset.tolist() == assets
+    table = read("tag,time,value\n#1 bearing,2024-01-01,1\nflow,2024-01-01,2\n")
+    assert table.columns == ["#1 bearing", "flow"]
+
+
 def test_disorder_and_unreadable_times_are_kept_and_reported(read):
     with pytest.warns(DataWarning) as caught:
         table = read("time,x\n2024-01-02,0\n2024-01-03,1\nsoon,2\n2024-01-01,3\n")

@@ -7,7 +7,10 @@ from shelljax.errors import InputError
 from shelljax.tables import TableWriter, terminal_text
 
 
-@pytest.mark.parametrize(("name", "load"), [("o.csv", pl.read_csv), ("o.parquet", pl.read_parquet)])
+@pytest.mark.parametrize(
+    ("name", "load"),
+    [("o.csv", pl.read_csv), ("o.csv.gz", pl.read_csv), ("o.parquet", pl.read_parquet)],
+)
 def test_sections(tmp_path, name, load):
     with TableWriter(tmp_path / name) as writer:
         for reverse, parts in ((False, [[0], [1]]), (True, [[5, 4], [3, 2]]), (False, [[6]])):
@@ -31,6 +34,15 @@ def test_a_failure_keeps_the_old_file(tmp_path):
         writer.write(pl.DataFrame({"x": [1]}))
         raise KeyError
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
+
+
+def test_a_link_and_its_files_permissions_are_kept(tmp_path):
+    (path := tmp_path / "o.csv").touch(0o600)
+    (link := tmp_path / "link.csv").symlink_to(path)
+    with TableWriter(link) as writer:
+        writer.write(pl.DataFrame({"x": [1]}))
+    assert link.is_symlink()
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("x\n1\n", 0o600)
 
 
 @pytest.mark.parametrize("name", [".", "absent/o.csv"])

@@ -10,6 +10,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from shelljax import InputError, Monitor, simulate
+from shelljax.runtime import fitting
 from shelljax.sklearn import ShellDetector
 
 RUN = simulate.machine(2200).with_fault(simulate.Fault(start=2150, size=10, channels=[2]))
@@ -98,7 +99,18 @@ def test_bad_conditions(conditions, message):
 
 
 @pytest.mark.filterwarnings("ignore::shelljax.errors.DataWarning")
-def test_check_estimator():
+def test_check_estimator(monkeypatch):
+    # The checks' data comes in five shapes. Blank rows and channels, which a fit leaves out,
+    # make them one, and save four compilations.
+    split = ShellDetector._split
+
+    def widened(self, X):
+        conditions, responses = split(self, X)
+        blank = ((0, 0), (0, 10 - responses.shape[1]))
+        return conditions, np.pad(responses, blank, constant_values=np.nan)
+
+    monkeypatch.setattr(ShellDetector, "_split", widened)
+    monkeypatch.setattr(fitting, "bucket", lambda rows: 512)
     # One check wants outliers among its 300 training rows, which the default rate would not give.
     results = check_estimator(
         ShellDetector(false_alarm_rate=0.1), expected_failed_checks=EXPECTED_FAILURES, on_skip=None

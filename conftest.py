@@ -3,7 +3,17 @@
 from pathlib import Path
 
 import jax
+import pytest
 
 # Most of the tests' time is compilation, and many compile the same programs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_code():
+    """Compiled programs hold memory mappings, and Linux allows a process only 65,530 of them."""
+    yield
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()

@@ -75,7 +75,9 @@ def monitor(model, conditions, responses):
         return np.sqrt(np.einsum("tn,tn->t", rows, rows))
 
     length = lengths(whitened)
-    distance = np.maximum(length, calibration.parity * lengths(standardized * calibration.damping))
+    parity, onset, slope = calibration.blend
+    distance = length + slope * np.maximum(np.abs(whitened).max(axis=1) - onset, 0)
+    distance = np.maximum(distance, parity * lengths(standardized * calibration.damping))
     bounded = whitened * np.minimum(1, calibration.bound / length)[:, None]
     trend = lengths(
         signal.lfilter(np.float32([alpha]), np.float32([1, alpha - 1]), bounded, axis=0)

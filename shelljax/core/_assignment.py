@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _loops
-from shelljax.core._numerics import ratio, smallest, squared_distances
+from shelljax.core._numerics import ratio, squared_distances
+from shelljax.core._reductions import smallest
 
 
 class Rules(NamedTuple):

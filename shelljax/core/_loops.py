@@ -139,6 +139,20 @@ def scanned(step: Function, *, lockstep: bool = True) -> Function:
     return scan
 
 
+@jax.custom_batching.custom_vmap
+def for_any_asset(flag: Array) -> Array:
+    """The flag, but under `vmap` one flag for the whole batch.
+
+    A `cond` on it stays a branch, where `vmap` would otherwise run both sides for every asset.
+    """
+    return flag
+
+
+@for_any_asset.def_vmap
+def _for_any_asset_rule(size: int, batched: PyTree, flags: Array) -> tuple[Array, bool]:
+    return for_any_asset(flags.any()), False
+
+
 def only_row(result: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
     """The result of a scan over one row, as a step returns it."""
     state, infos = result

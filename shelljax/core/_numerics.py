@@ -57,36 +57,6 @@ def masked_mean(
     return ratio(jnp.where(keep, values, 0).sum(axis), keep.astype(values.dtype).sum(axis))
 
 
-def _least(values: Int[Array, "... n"]) -> Int[Array, "..."]:
-    """The minimum over the last axis, as one vectorized loop.
-
-    XLA's CPU backend rewrites a plain reduction into a padded tree, which is slow for short axes.
-    It leaves a reduction of two operands alone, so the complement's maximum is taken alongside.
-    """
-    top = jnp.asarray(jnp.iinfo(values.dtype).max, values.dtype)
-    low, high = lax.reduce(
-        (values, ~values),
-        (top, ~top),
-        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
-        (values.ndim - 1,),
-    )
-    return jnp.minimum(low, ~high)
-
-
-def smallest(values: Float[Array, "... n"]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
-    """The first index and the value of the minimum of non-negative floats, over the last axis.
-
-    Such floats sort as their bit patterns do. Two integer reductions vectorize on the CPU, which
-    `argmin` and a float `min` do not, because they have to propagate NaN.
-    """
-    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
-    least = _least(bits)[..., None]
-    size = values.shape[-1]
-    position = lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
-    index = _least(jnp.where(bits == least, position, size - 1))
-    return index, lax.bitcast_convert_type(least[..., 0], values.dtype)
-
-
 def squared_distances(
     points: Float[Array, "*rows conditions"],
     centroids: Float[Array, "conditions clusters"],
@@ -111,11 +81,6 @@ def quantiles(
     index = below.astype(jnp.int32)
     low, high = ordered[index], ordered[jnp.minimum(index + 1, last)]
     return jnp.where(count > 0, low + (position - below) * (high - low), 0)
-
-
-def sort_kept(values: Float[Array, " rows"], keep: Bool[Array, " rows"]) -> Float[Array, " rows"]:
-    """The kept values in rising order, followed by infinities."""
-    return lax.sort(jnp.where(keep, values, jnp.inf), is_stable=False)
 
 
 @jax.custom_jvp

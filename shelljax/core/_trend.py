@@ -7,7 +7,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops
-from shelljax.core._numerics import norm, ratio
+from shelljax.core._numerics import norm, ratio, sqrt
+from shelljax.core._reductions import row_sums
 
 
 class Config(NamedTuple):
@@ -43,30 +44,36 @@ def init(channels: int, dtype: DTypeLike) -> State:
     return State(jnp.zeros(channels, dtype), jnp.zeros((), dtype))
 
 
-def _step(config: Config, state: State, row: tuple[Array, Array, Array]) -> tuple[State, Info]:
+def _step(
+    config: Config, state: State, row: tuple[Array, Array, Array]
+) -> tuple[State, tuple[Array, Array]]:
     residual, factor, counts = row
     before = state.average
-    square = jnp.sum(before * before)
-    doubt = square - config.ordinary**2 - 2 * factor * jnp.sum(residual * before)
+    (square, along), _ = row_sums((before * before, residual * before))
+    doubt = square - config.ordinary**2 - 2 * factor * along
     recovery = jnp.where(square > config.limit**2, jnp.maximum(state.recovery + doubt, 0), 0)
     recovered = recovery > config.proof
     kept = jnp.where(recovered, 0, 1 - config.smoothing)
     average = jnp.where(counts, kept * before + (config.smoothing * factor) * residual, before)
     recovery = jnp.where(counts, jnp.where(recovered, 0, recovery), state.recovery)
-    return State(average, recovery), Info(average, norm(average), norm(residual - before))
+    return State(average, recovery), (average, square)
 
 
-_scan = _loops.scanned(_step, lockstep=False)
+_scan = _loops.scanned(_step)
 
 
 def scan(
     config: Config,
     state: State,
     residuals: Float[Array, "rows channels"],
+    length: Float[Array, " rows"],
     boost: Float[Array, " rows"],
     counts: Bool[Array, " rows"],
 ) -> tuple[State, Info]:
-    """Average in the rows that count, each times its `boost` and then bounded."""
-    length = norm(residuals)
+    """Average in the rows that count, of norm `length`, each times its `boost` and bounded."""
     factor = jnp.where(boost * length > config.bound, ratio(config.bound, length), boost)
-    return _scan(config, state, (residuals, factor, counts))
+    after, (averages, squares) = _scan(config, state, (residuals, factor, counts))
+    # Each step measures the average that it starts from, so only the last is left to measure.
+    lengths = jnp.append(sqrt(squares), norm(after.average))[1:]
+    before = jnp.concatenate([state.average[None], averages])[:-1]
+    return after, Info(averages, lengths, norm(residuals - before))

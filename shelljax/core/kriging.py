@@ -39,6 +39,9 @@ __all__ = ["Manifold", "fit", "fit_length_scales", "predict", "predict_channels"
 DRIFT = 2.0
 # Eigenvalues below this share of the trace are rounding noise in float32.
 _JITTER = 1e-6
+# The likelihood can peak at a smooth manifold and at a detailed one, so the search for length
+# scales first tries its start times the exponential of each of these.
+_PROBES = (0.0, -1.4, -2.8)
 # Reciprocals of the Taylor coefficients of 1 - Matérn, from s¹⁰ down to s².
 _SERIES = (-172800, 22680, -3456, 630, -144, 45, -24, float("inf"), 6)
 
@@ -101,12 +104,18 @@ def _geometry(centroids: Array, population: Array, length_scales: Array) -> _Geo
     return _Geometry(share, anchor, basis, jnp.maximum(eigenvalues, 0) + jitter, jitter)
 
 
-def _signal_to_noise(geometry: _Geometry, evidence: Float[Array, "clusters channels"]) -> Array:
-    """Each channel's variance ratio: the posterior mean of its logarithm, over a grid."""
+def _signal_to_noise(
+    geometry: _Geometry, evidence: Float[Array, "clusters channels"]
+) -> tuple[Float[Array, " channels"], Float[Array, ""]]:
+    """Each channel's variance ratio, and the log marginal likelihood of all the channels.
+
+    The ratio is the posterior mean of its logarithm, over a grid.
+    """
     grid = jnp.linspace(-19.0, 14.0, 45, dtype=evidence.dtype) - jnp.log(geometry.jitter)
     spread = 1 + jnp.exp(grid)[:, None] * geometry.eigenvalues[None, :]
     misfit = dot(1 / spread, evidence**2) + jnp.log(spread).sum(axis=1, keepdims=True)
-    return jnp.exp(dot(grid, jax.nn.softmax(-misfit / 2, axis=0)))
+    likelihood = jax.nn.logsumexp(-misfit / 2, axis=0).sum()
+    return jnp.exp(dot(grid, jax.nn.softmax(-misfit / 2, axis=0))), likelihood
 
 
 def _prepare(
@@ -136,8 +145,8 @@ def fit_length_scales(
 ) -> Float[Array, " conditions"]:
     """One length scale per condition, by Adam on the marginal likelihood of all channels.
 
-    The search starts from `spans`, by default the centroids' ranges, and a weak prior holds it
-    near them. No gradient passes through it.
+    The search starts from `spans`, by default the centroids' ranges, or from a fraction of them
+    if that is likelier. A weak prior holds it near them. No gradient passes through it.
     """
     centroids, population, _, rest, _ = lax.stop_gradient(
         _prepare(centroids, means, dispersions, populations)
@@ -147,14 +156,16 @@ def fit_length_scales(
         spans = centroids.max(0, where=used, initial=-jnp.inf)
         spans -= centroids.min(0, where=used, initial=jnp.inf)
     start = lax.stop_gradient(jnp.where(spans > 0, spans, 1)) * max(len(spans), 1) ** 0.5
+    if start.size == 0:
+        return start
+    probes = jnp.array(_PROBES, start.dtype)
 
-    def climb(step: Array, search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        logs, momentum, energy = search
+    def assess(logs: Array) -> tuple[Array, Array]:
         geometry = _geometry(centroids, population, start * jnp.exp(logs))
         evidence = dot(geometry.basis.T, rest)
-        snr = _signal_to_noise(geometry, evidence)[None]
-        gain = 1 / (1 / snr + geometry.eigenvalues[:, None])
-        solved = evidence * gain * lax.rsqrt(snr)
+        snr, likelihood = _signal_to_noise(geometry, evidence)
+        gain = 1 / (1 / snr[None] + geometry.eigenvalues[:, None])
+        solved = evidence * gain * lax.rsqrt(snr[None])
         # The likelihood's derivative by the covariance has a closed form, which spares eigh's.
         pull = dot(solved, solved.T) - jnp.diag(gain.sum(axis=1))
         pull = dot(geometry.basis, dot(pull, geometry.basis.T))
@@ -163,19 +174,26 @@ def fit_length_scales(
             variogram = _variogram(centroids, centroids, start * jnp.exp(logs))
             return -jnp.sum(pull * variogram) / 2 - jnp.sum(logs**2) / 18
 
-        slope = jnp.arcsinh(jax.grad(objective)(logs))
-        count = (step + 1).astype(logs.dtype)
-        momentum, energy = (momentum + slope) / 2, 0.8 * energy + 0.2 * slope**2
-        pace = 0.5 * (1 - (count - 1) / jnp.asarray(steps, logs.dtype))
-        move = pace * momentum / (1 - 0.5**count) * lax.rsqrt(energy / (1 - 0.8**count) + 1)
-        return jnp.clip(logs + move, -5, 5), momentum, energy
+        return likelihood - jnp.sum(logs**2) / 18, jnp.arcsinh(jax.grad(objective)(logs))
 
-    zeros = jnp.zeros_like(start)
-    if start.size == 0:
-        return start
-    return start * jnp.exp(
-        lax.fori_loop(0, jnp.asarray(steps), climb, _loops.varying((zeros,) * 3))[0]
-    )
+    # Probes and steps share one loop, so that `assess` compiles once.
+    def climb(turn: Array, search: tuple[Array, ...]) -> tuple[Array, ...]:
+        logs, momentum, energy, best = search
+        probing = turn < len(probes)
+        tried = jnp.where(probing, probes[jnp.minimum(turn, len(probes) - 1)], logs)
+        posterior, slope = assess(tried)
+        count = jnp.maximum(turn - len(probes) + 2, 1).astype(logs.dtype)
+        new_momentum = (jnp.where(probing, 0, momentum) + slope) / 2
+        new_energy = 0.8 * jnp.where(probing, 0, energy) + 0.2 * slope**2
+        pace = 0.5 * (1 - (count - 1) / jnp.asarray(steps, logs.dtype)) / (1 - 0.5**count)
+        move = pace * new_momentum * lax.rsqrt(new_energy / (1 - 0.8**count) + 1)
+        moved = jnp.clip(tried + move, -5, 5), new_momentum, new_energy, posterior
+        return jax.tree.map(partial(jnp.where, ~probing | (posterior > best)), moved, search)
+
+    zeros, unknown = jnp.zeros_like(start), jnp.asarray(-jnp.inf, start.dtype)
+    turns = jnp.where(jnp.asarray(steps) > 0, jnp.asarray(steps) + len(probes) - 1, 0)
+    logs, *_ = lax.fori_loop(0, turns, climb, _loops.varying((zeros, zeros, zeros, unknown)))
+    return start * jnp.exp(logs)
 
 
 def fit(
@@ -203,7 +221,7 @@ def fit(
     length_scales = jnp.asarray(length_scales, level.dtype)
     geometry = _geometry(centroids, population, length_scales)
     evidence = dot(geometry.basis.T, rest)
-    snr = _signal_to_noise(geometry, evidence) if signal is None else signal / noise
+    snr = _signal_to_noise(geometry, evidence)[0] if signal is None else signal / noise
     eigenvalues = geometry.eigenvalues
     root = jnp.sqrt(eigenvalues)[:, None]
     gain = 1 / (1 / jnp.maximum(snr, TINY)[None] + eigenvalues[:, None])

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops
 from shelljax.core._numerics import dot, eigh, masked_mean, ratio, rows_dot
+from shelljax.core._reductions import row_sum
 
 __all__ = ["Metric", "blame", "fit", "identity", "whiten"]
 
@@ -42,11 +43,15 @@ def identity(channels: int, dtype: jnp.dtype) -> Metric:
     return Metric(jnp.zeros((channels, 0), dtype), jnp.zeros(0, dtype), ones[0], ones)
 
 
-def _apply(metric: Metric, rows: Float[Array, "rows channels"]) -> Float[Array, "rows channels"]:
+def whiten_complete(
+    metric: Metric, rows: Float[Array, "rows channels"]
+) -> Float[Array, "rows channels"]:
+    """Rows without a missing cell, times W."""
     channels, rank = metric.factor.shape
-    along = rows_dot(rows, metric.factor)
     if rank == channels:
-        return along
+        # W is symmetric, so one row can be summed along W's own rows, which reads them faster.
+        return row_sum(rows * metric.factor)[None] if len(rows) == 1 else dot(rows, metric.factor)
+    along = rows_dot(rows, metric.factor)
     return metric.rest * rows + rows_dot(along * metric.gains[None], metric.factor.T)
 
 
@@ -136,8 +141,8 @@ def whiten(
     known = jnp.where(missing, 0, residuals)
     trust = jnp.where(missing, 0, jnp.full_like(known, jnp.inf) if trust is None else trust)
     if metric.factor.shape[1] == 0:
-        return _apply(metric, known * ratio(1.0, 1 + ratio(metric.precision[None], trust)))
-    whitened = _apply(metric, known)
+        return whiten_complete(metric, known * ratio(1.0, 1 + ratio(metric.precision[None], trust)))
+    whitened = whiten_complete(metric, known)
     # At the minimum the distance is stationary in the moved cells, so its gradient skips the solve.
     return whitened + _relax(*lax.stop_gradient((metric, whitened, trust)))
 
@@ -156,11 +161,11 @@ def _relax(metric: Metric, whitened: Array, trust: Array) -> Array:
 
     def iterate(search: tuple[Array, ...]) -> tuple[Array, ...]:
         count, active, change, moved, direction, size = search
-        slope = -_apply(metric, whitened + change) - ridge * moved
+        slope = -whiten_complete(metric, whitened + change) - ridge * moved
         new_size = inner(slope, inverse * slope)
         active &= new_size > 1e-9 * (1 + inner(whitened + change, whitened + change))
         direction = inverse * slope + ratio(new_size, size) * direction
-        image = _apply(metric, direction)
+        image = whiten_complete(metric, direction)
         curvature = inner(image, image) + inner(direction, ridge * direction)
         pace = jnp.where(active, ratio(inner(slope, direction), curvature), 0)
         return (
@@ -190,16 +195,16 @@ def blame(metric: Metric, whitened: Float[Array, "rows channels"]) -> Float[Arra
 
     def pick(search: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], None]:
         left, room, taken, shares = search
-        pull = _apply(metric, left)
+        pull = whiten_complete(metric, left)
         gain = jnp.where(room > 1e-4 * metric.precision[None], ratio(pull * jnp.abs(pull), room), 0)
         size = jnp.abs(gain)
         chosen = jax.nn.one_hot(size.argmax(axis=1), channels, dtype=left.dtype)
         chosen = jnp.where(size > stands_out, chosen, 0)
-        axis = _apply(metric, chosen)
+        axis = whiten_complete(metric, chosen)
         axis -= jnp.sum(taken * jnp.sum(taken * axis[None], axis=2, keepdims=True), axis=0)
         axis *= lax.rsqrt(jnp.maximum(jnp.sum(axis**2, axis=1, keepdims=True), 1e-20))
         left -= axis * jnp.sum(axis * left, axis=1, keepdims=True)
-        room -= _apply(metric, axis) ** 2
+        room -= whiten_complete(metric, axis) ** 2
         return (left, room, taken.at[turn].set(axis), shares + chosen * gain), None
 
     room = jnp.broadcast_to(metric.precision, whitened.shape)

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _tail, _trend, comparator, metric, shell
-from shelljax.core._numerics import leave_out, masked_mean, norm, quantiles, ratio, sort_kept, sqrt
+from shelljax.core._numerics import leave_out, masked_mean, norm, quantiles, ratio, sqrt
+from shelljax.core._reductions import sort_kept
 from shelljax.core.shell import Shell
 from shelljax.model import _gauge, _reference
 from shelljax.model._config import Config
@@ -26,14 +28,14 @@ _PAPER_WARM_UP = 30
 class Calibration(NamedTuple):
     """The metric, the shells and their limits.
 
-    `damping` multiplies whitened channels, `parity` unwhitened lengths, and `shares` is what each
-    channel adds to a healthy squared distance. `bound` caps a row in the trend, `quiet` is the
-    shell's inner limit, and the tables give the outer ones by rate.
+    `damping` multiplies whitened channels, and `shares` is what each adds to a healthy squared
+    distance. `bound` caps a row in the trend, `quiet` is the shell's inner limit, and the tables
+    give the outer ones by rate.
     """
 
     metric: metric.Metric
     damping: Float[Array, " channels"]
-    parity: Float[Array, ""]
+    blend: _gauge.Blend
     shares: Float[Array, " channels"]
     shell: Shell
     trend_shell: Shell
@@ -56,23 +58,29 @@ def table_rates() -> list[float]:
     return [10 ** (-_DECADES * point / (_POINTS - 1)) for point in range(_POINTS)]
 
 
-def at_rate(table: Float[Array, " rates"], rate: Array) -> Float[Array, ""]:
+def at_rate(table: Float[Array, " rates"], rate: ArrayLike) -> Float[Array, ""]:
     """Read a table at any false-alarm rate."""
     decades = -jnp.log10(jnp.asarray(rate, table.dtype))
     return quantiles(table, jnp.int32(_POINTS), decades / _DECADES)
+
+
+def limits(calibration: Calibration, rate: ArrayLike) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The distances of a row and of the trend that are over the limit at this rate."""
+    row, trend = at_rate(calibration.row_table, rate), at_rate(calibration.trend_table, rate)
+    # When every channel is constant the shell is a point, and the limits must stay off it.
+    return jnp.maximum(row, 1e-3 * calibration.bound), jnp.maximum(trend, 1e-4 * calibration.bound)
 
 
 def _tables(distances: Array, keep: Array, share: float, *, bounded: bool) -> tuple[Array, Array]:
     """Limits by rate, and which rows pass the limits that were set without their fold."""
     independent = _tail.independent_share(distances, keep)
     fold = in_time_order(jnp.broadcast_to(jnp.arange(FOLDS)[:, None], (FOLDS, len(keep) // FOLDS)))
-    ordered, folds = jax.lax.sort((jnp.where(keep, distances, jnp.inf), fold), num_keys=1)
     rates = share * jnp.array(table_rates(), distances.dtype)
 
     def without(left_out: Array) -> Array:
-        chosen = (folds != left_out) & jnp.isfinite(ordered)
-        compact = ordered[jnp.nonzero(chosen, size=len(chosen))[0]]
-        return _tail.limits(compact, chosen.sum(), independent, rates, bounded=bounded)
+        chosen = keep & (fold != left_out)
+        ordered = sort_kept(distances, chosen)
+        return _tail.limits(ordered, chosen.sum(), independent, rates, bounded=bounded)
 
     tables = jax.lax.cummax(jax.lax.map(without, jnp.arange(FOLDS + 1)), axis=1)
     return tables[FOLDS], distances[:, None] > tables[fold]
@@ -109,16 +117,6 @@ def _learn_metric(
     return learned, damping[FOLDS], whitened * damping[:FOLDS, None]
 
 
-def _parity(top: Array, plain: Array, keep: Array) -> Float[Array, ""]:
-    """The factor that puts unwhitened lengths on the distance's scale, at the 99th percentile.
-
-    It errs low where slow wandering leaves that percentile uncertain.
-    """
-    theirs = quantiles(sort_kept(plain, keep), keep.sum(), jnp.asarray(0.99, plain.dtype))
-    effective = jnp.maximum(keep.sum(), 1) * _tail.independent_share(plain, keep)
-    return ratio(top, theirs * (1 + 20 / effective))
-
-
 def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calibration, Evidence]:
     """Run the held-out rows through the monitor's own comparisons, and set limits from them."""
     reference, expected = fitted.reference, fitted.held_out
@@ -143,20 +141,20 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     plain = in_time_order(norm(known * (damping * weights)[None, None]))
 
     keep = in_time_order(fitted.kept)
-    lengths = norm(weighted)
-    ordered = sort_kept(lengths, keep)
-    keep &= lengths <= _tail.wild_beyond(ordered, keep.sum(), channels)
+    sizes = _gauge.measure(weighted, plain, jnp.zeros_like(plain))
+    ordered = sort_kept(sizes.length, keep)
+    keep &= sizes.length <= _tail.wild_beyond(ordered, keep.sum(), channels)
     low, middle, top = quantiles(ordered, keep.sum(), jnp.array([0.01, 0.5, 0.99], dtype))
     bound = jnp.where(top > 0, 1.5 * top, 1)
     shares = masked_mean(weighted**2, keep[:, None] & ~absent, 0)
-    parity = jnp.zeros((), dtype) if paper else _parity(top, plain, keep)
+    sizes = sizes._replace(lacking=jnp.where(absent, shares[None], 0).sum(axis=1))
+    unblended = _gauge.Blend(*[jnp.zeros((), dtype)] * 3)
+    blend = unblended if paper else _gauge.fit_blend(sizes, keep)
 
     never = jnp.asarray(jnp.inf, dtype)
     smoother = _trend.Config(jnp.asarray(config.smoothing), bound, never, 0 * bound, never)
     start = _trend.init(channels, dtype)
-    _, reading = _gauge.read(
-        config, smoother, start, weighted, parity * plain, shares, absent.astype(dtype), keep
-    )
+    _, reading = _gauge.read(config, blend, smoother, start, weighted, sizes, shares.sum(), keep)
     # The average needs some rows to grow from zero to its usual length.
     settled = keep & (jnp.cumsum(keep) >= jnp.minimum(1 / smoother.smoothing, keep.sum() / 4))
     # The fit's own error biases every new row alike. Held-out rows show that only if a block
@@ -184,7 +182,7 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
         quiet = low * ratio(low, middle) ** 1.5
 
     calibration = Calibration(
-        learned, damping, parity, shares, shells[0], shells[1], bound, quiet, tables[0], tables[1]
+        learned, damping, blend, shares, shells[0], shells[1], bound, quiet, tables[0], tables[1]
     )
     independent = _tail.independent_share(reading.distance, keep)
     return calibration, Evidence(

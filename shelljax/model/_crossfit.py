@@ -9,13 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _loops, _moments, _noise, _tail, kriging
 from shelljax.core._moments import Moments
-from shelljax.core._numerics import (
-    dot,
-    masked_mean,
-    ratio,
-    sort_kept,
-    squared_distances,
-)
+from shelljax.core._numerics import dot, masked_mean, ratio, squared_distances
+from shelljax.core._reductions import sort_kept
 from shelljax.model import _history, _reference
 from shelljax.model._config import Config
 from shelljax.model._history import FOLDS, History

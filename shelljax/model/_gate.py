@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from shelljax.core import _loops
+from shelljax.core._reductions import row_sums
 
 _MOST = 2**30
 
@@ -28,7 +29,10 @@ def _fingerprints(responses: Float[Array, "rows channels"]) -> UInt32[Array, " r
     """A hash of each row, so that the sequential part need not carry whole rows."""
     bits = lax.bitcast_convert_type(lax.stop_gradient(responses).astype(jnp.float32), jnp.uint32)
     odd = 2 * jnp.arange(responses.shape[1], dtype=jnp.uint32) + 1
-    return jnp.sum((bits ^ (bits >> 15)) * (odd * jnp.uint32(2654435761))[None], 1, jnp.uint32)
+    (mixed, plain), _ = row_sums(
+        ((bits ^ (bits >> 15)) * (odd * jnp.uint32(2654435761))[None], bits)
+    )
+    return mixed ^ (plain >> 16)
 
 
 def _step(_: None, state: State, row: tuple[Array, Array, Array]) -> tuple[State, State]:

@@ -6,11 +6,44 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _trend
-from shelljax.core._numerics import norm, ratio, sqrt
+from shelljax.core._numerics import quantiles, ratio, sqrt
+from shelljax.core._reductions import row_sums, sort_kept
+from shelljax.core._tail import independent_share
 from shelljax.model._config import Config
 
 # A row this many times beyond the trend's bound is garbage: it alarms, but is not averaged in.
 _GARBAGE = 1e3
+# Some 2 % of Gaussian rows pass this onset. A larger gain would cost faults spread over channels.
+_ONSET, _GAIN = 1.75, 0.7
+
+
+class Sizes(NamedTuple):
+    """The weighted residuals of rows, measured in three ways.
+
+    Attributes:
+        length: The norm after whitening.
+        peak: The largest whitened channel.
+        plain: The norm before whitening.
+        lacking: What the row's missing cells would add to a healthy squared length.
+    """
+
+    length: Float[Array, " rows"]
+    peak: Float[Array, " rows"]
+    plain: Float[Array, " rows"]
+    lacking: Float[Array, " rows"]
+
+
+class Blend(NamedTuple):
+    """How the three sizes make one distance.
+
+    Whitening hides faults along the directions in which healthy rows vary most, so the length is
+    at least `parity` times the plain one. Many healthy channels drown a single faulty one, so a
+    peak beyond `onset` adds `slope` times its excess.
+    """
+
+    parity: Float[Array, ""]
+    onset: Float[Array, ""]
+    slope: Float[Array, ""]
 
 
 class Reading(NamedTuple):
@@ -21,28 +54,60 @@ class Reading(NamedTuple):
     average: Float[Array, "rows channels"]
 
 
+def measure(
+    weighted: Float[Array, "rows channels"],
+    plain: Float[Array, " rows"],
+    lacking: Float[Array, " rows"],
+) -> Sizes:
+    """The sizes of whitened, weighted residuals."""
+    squares = weighted * weighted
+    (total,), (most,) = row_sums((squares,), (squares,))
+    return Sizes(sqrt(total), sqrt(most), plain, lacking)
+
+
+def _lengthened(blend: Blend, sizes: Sizes) -> Float[Array, " rows"]:
+    return sizes.length + blend.slope * jnp.maximum(sizes.peak - blend.onset, 0)
+
+
+def fit_blend(sizes: Sizes, keep: Bool[Array, " rows"]) -> Blend:
+    """Put the peak and the plain length on the scale of the whitened one."""
+
+    def percentiles(values: Array, *shares: float) -> Array:
+        return quantiles(sort_kept(values, keep), keep.sum(), jnp.array(shares, values.dtype))
+
+    # The peak's scale comes from central percentiles, which a few wild rows cannot inflate.
+    middle, long = percentiles(sizes.length, 0.5, 0.9)
+    usual, high = percentiles(sizes.peak, 0.5, 0.9)
+    # Quantized readings can leave the peak almost without spread.
+    spread = jnp.maximum(high - usual, 0.1 * high)
+    blend = Blend(0 * usual, usual + _ONSET * spread, _GAIN * ratio(long - middle, spread))
+    ours, theirs = (percentiles(one, 0.99)[0] for one in (_lengthened(blend, sizes), sizes.plain))
+    # The parity errs low where slow wandering leaves that percentile uncertain.
+    effective = jnp.maximum(keep.sum(), 1) * independent_share(sizes.plain, keep)
+    return blend._replace(parity=ratio(ours, theirs * (1 + 20 / effective)))
+
+
 def read(
     config: Config,
+    blend: Blend,
     smoother: _trend.Config,
     state: _trend.State,
     weighted: Float[Array, "rows channels"],
-    plain: Float[Array, " rows"],
-    shares: Float[Array, " channels"],
-    absent: Float[Array, "rows channels"],
+    sizes: Sizes,
+    full: Float[Array, ""],
     counts: Bool[Array, " rows"],
 ) -> tuple[_trend.State, Reading]:
-    """Measure whitened, weighted residuals.
+    """Compare the rows, and average in those that count.
 
-    Whitening hides faults along the directions in which healthy rows vary most, so a row's
-    distance is at least `plain`, its unwhitened length on the same scale.
-    `shares` is what each channel adds to a healthy squared distance, and `absent` the part of it
-    that a row lacks. Such a row lies on a smaller shell, and is moved out to the full one.
+    `full` is a healthy squared length. A row with missing cells lies on a smaller shell, and is
+    moved out to the full one.
     """
-    full = shares.sum()
-    present = jnp.maximum(full - jnp.sum(absent * shares[None], axis=1), 0)
-    distance = norm(weighted)
+    present = jnp.maximum(full - sizes.lacking, 0)
     boost = sqrt(jnp.clip(ratio(full, present), 1, 4))
-    counts &= distance < _GARBAGE * smoother.bound
-    state, trend = _trend.scan(smoother, state, weighted, boost, counts)
-    distance = trend.departure if config.reference == "recent" else jnp.maximum(distance, plain)
+    counts &= sizes.length < _GARBAGE * smoother.bound
+    state, trend = _trend.scan(smoother, state, weighted, sizes.length, boost, counts)
+    if config.reference == "recent":
+        distance = trend.departure
+    else:
+        distance = jnp.maximum(_lengthened(blend, sizes), blend.parity * sizes.plain)
     return state, Reading(distance + (sqrt(full) - sqrt(present)), trend.length, trend.average)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import binning, clusterer
-from shelljax.core._numerics import quantiles, sort_kept
+from shelljax.core._numerics import quantiles
+from shelljax.core._reductions import row_sum, sort_kept
 from shelljax.model import _config
 from shelljax.model._config import Config
 
@@ -48,8 +49,9 @@ def clean(
 ) -> tuple[Float[Array, "rows conditions"], Float[Array, "rows channels"], Bool[Array, " rows"]]:
     """Finite conditions, responses that are finite or NaN, and which rows can be judged."""
     known = jnp.isfinite(conditions)
-    responses = jnp.where(jnp.isfinite(responses), jnp.clip(responses, -HUGE, HUGE), jnp.nan)
-    present = known.all(axis=1) & ~jnp.isnan(responses).all(axis=1)
+    read = jnp.isfinite(responses)
+    responses = jnp.where(read, jnp.clip(responses, -HUGE, HUGE), jnp.nan)
+    present = known.all(axis=1) & (row_sum(read.astype(jnp.int32)) > 0)
     return jnp.where(known, jnp.clip(conditions, -HUGE, HUGE), 0), responses, present
 
 

@@ -8,7 +8,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import kriging
-from shelljax.core._numerics import ratio, smallest, sqrt, squared_distances
+from shelljax.core._numerics import sqrt, squared_distances
+from shelljax.core._reductions import smallest
 from shelljax.model._config import Config
 
 # A standardized residual is clipped here, so that no distance overflows.
@@ -71,12 +72,17 @@ def constant(reference: Reference) -> Bool[Array, " channels"]:
     return reference.span == 0
 
 
+def scatter(reference: Reference, expected: Expectation) -> Float[Array, "rows channels"]:
+    """The variance of a healthy row about the manifold."""
+    return expected.noise + expected.variance + reference.floor[None] ** 2
+
+
 def precision(config: Config, reference: Reference, expected: Expectation) -> Array:
     """One over the unit that each residual is measured in."""
     if config.method == "paper":
         square = jnp.broadcast_to(reference.span**2, expected.mean.shape)
     else:
-        square = expected.noise + expected.variance + reference.floor[None] ** 2
+        square = scatter(reference, expected)
     return lax.rsqrt(jnp.where(constant(reference)[None], 1, jnp.maximum(square, 1e-30)))
 
 
@@ -100,12 +106,3 @@ def standardize(
     )
     scaled = jnp.where(missing, jnp.nan, jnp.clip(residuals * inverse_unit, -_FARTHEST, _FARTHEST))
     return jnp.where(constant(reference)[None], moved, scaled)
-
-
-def guesswork(reference: Reference, expected: Expectation) -> Float[Array, " rows"]:
-    """The share of a row's expected variance that is doubt about the manifold, on average."""
-    live = ~constant(reference)
-    total = expected.noise + expected.variance + reference.floor[None] ** 2
-    return ratio(
-        jnp.where(live[None], expected.variance / jnp.maximum(total, 1e-30), 0).sum(1), live.sum()
-    )

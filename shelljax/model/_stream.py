@@ -3,21 +3,16 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int8
 
-from shelljax.core import _loops, _trend, alarm, metric, shell
-from shelljax.core._numerics import norm, sqrt
-from shelljax.errors import InputError
-from shelljax.model import _calibration, _gate, _gauge, _history, _reference
-from shelljax.model._fit import Model, as_rows
+from shelljax.core import _loops, _trend, alarm, shell
+from shelljax.model import _calibration, _departure, _gate, _gauge
+from shelljax.model._fit import Model
 
 # The log odds at which a trend in alarm counts as recovered.
 _RECOVERY_ODDS = 8.0
-# Standard deviations past its rounding at which a coarse reading counts in full.
-_BEYOND_ROUNDING = 6.0
 
 
 class Status(IntEnum):
@@ -68,31 +63,11 @@ class Info(NamedTuple):
     evidence: Float[Array, "*rows channels"]
 
 
-class Departure(NamedTuple):
-    """How rows depart from the reference, before any memory of the stream enters."""
-
-    whitened: Float[Array, "rows channels"]
-    plain: Float[Array, " rows"]
-    absent: Float[Array, "rows channels"]
-    sigma_m: Float[Array, " rows"]
-    remote: Bool[Array, " rows"]
-    guessed: Bool[Array, " rows"]
-
-
 def init(model: Model) -> State:
     """The state at the start of a stream."""
     floor = model.reference.floor
     trend = _trend.init(len(floor), floor.dtype)
     return State(_gate.init(), trend, alarm.init(model.config.alarms, floor.dtype))
-
-
-def _limit_distances(model: Model) -> tuple[Array, Array]:
-    calibration, rate = model.calibration, jnp.asarray(model.config.false_alarm_rate)
-    row, trend = (
-        _calibration.at_rate(t, rate) for t in (calibration.row_table, calibration.trend_table)
-    )
-    # When every channel is constant the shell is a point, and the limits must stay off it.
-    return jnp.maximum(row, 1e-3 * calibration.bound), jnp.maximum(trend, 1e-4 * calibration.bound)
 
 
 def _shells(model: Model) -> tuple[shell.Shell, shell.Shell]:
@@ -106,62 +81,9 @@ def _shells(model: Model) -> tuple[shell.Shell, shell.Shell]:
 
 def limits(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The values of `score` and of `trend` above which a row is over the limit."""
-    (row, trend), (row_shell, trend_shell) = _limit_distances(model), _shells(model)
+    row, trend = _calibration.limits(model.calibration, model.config.false_alarm_rate)
+    row_shell, trend_shell = _shells(model)
     return shell.score(row_shell, row), shell.score(trend_shell, trend)
-
-
-def checked(model: Model, conditions: Array | None, responses: Array) -> tuple[Array, Array, Array]:
-    """Clean rows of the model's type and width, and which of them can be judged."""
-    reference = model.reference
-    conditions, responses = as_rows(conditions, jnp.asarray(responses, reference.floor.dtype))
-    given, fitted = (
-        (conditions.shape[1], responses.shape[1]),
-        (len(reference.scales), len(reference.floor)),
-    )
-    if given != fitted:
-        raise InputError(f"The model takes (conditions, channels) = {fitted}, not {given}.")
-    responses = jnp.where(reference.dropped[None], jnp.nan, responses)
-    conditions, responses, present = _history.clean(conditions, responses)
-    return conditions, responses, present & model.summary.ok
-
-
-def channel_factors(model: Model) -> Float[Array, " channels"]:
-    """What each whitened channel is multiplied by in a distance."""
-    return model.calibration.damping * model.config.channel_weights
-
-
-def remote(model: Model, expected: _reference.Expectation) -> Bool[Array, " rows"]:
-    """Rows whose conditions are too far from the history to be judged at all."""
-    return expected.remoteness > model.config.reach + 3 * model.reference.extent
-
-
-def depart(model: Model, conditions: Array, responses: Array, present: Array) -> Departure:
-    """Everything about clean rows that can be computed for all of them at once."""
-    config, reference, learned = model.config, model.reference, model.calibration.metric
-    expected = _reference.expect(reference, conditions)
-    units = _reference.precision(config, reference, expected)
-    weights = channel_factors(model)
-    jump = 2 * _limit_distances(model)[0] / (weights * sqrt(learned.precision))
-    residuals = jnp.where(present[:, None], responses - expected.mean, 0)
-    standardized = _reference.standardize(reference, residuals, units, jump, model.slack)
-    # A reading further off than rounding and noise can put it is trusted, or faults would hide.
-    scatter = sqrt(expected.noise + expected.variance + reference.floor[None] ** 2)
-    beyond = jnp.abs(residuals) > model.slack[None] + _BEYOND_ROUNDING * scatter
-    coarse = (model.slack[None] > 0) & ~beyond
-    trust = jnp.where(coarse, 1 / jnp.where(coarse, model.slack[None] * units, 1) ** 2, jnp.inf)
-    absent = jnp.where(jnp.isnan(standardized), 1, 1 / (1 + trust / learned.precision[None]))
-    sigma_m = jnp.zeros(len(present), units.dtype)
-    if config.method == "paper":
-        sigma_m = sqrt(jnp.sum(expected.variance * (units * weights[None]) ** 2, axis=1))
-    return Departure(
-        whitened=metric.whiten(learned, standardized, trust),
-        plain=model.calibration.parity
-        * norm(jnp.where(absent < 1, standardized, 0) * (1 - absent) * weights[None]),
-        absent=jax.lax.stop_gradient(absent),
-        sigma_m=sigma_m,
-        remote=remote(model, expected),
-        guessed=_reference.guesswork(reference, expected) > 0.75,
-    )
 
 
 def scan(
@@ -177,9 +99,9 @@ def scan(
     `MISSING` and leaves the state as it was, so NaN rows serve as padding.
     """
     config, calibration = model.config, model.calibration
-    conditions, responses, present = checked(model, conditions, responses)
+    conditions, responses, present = _departure.checked(model, conditions, responses)
     running = jnp.broadcast_to(jnp.asarray(running, bool), present.shape)
-    departure = depart(model, conditions, responses, present & running)
+    departure = _departure.depart(model, conditions, responses, present & running)
 
     gate, gated = _gate.scan(state.gate, responses, present, running)
     warming = gated.running_for <= config.warm_up
@@ -191,19 +113,18 @@ def scan(
     smoother = _trend.Config(
         smoothing=smoothing,
         bound=calibration.bound,
-        limit=_limit_distances(model)[1],
+        limit=_calibration.limits(calibration, config.false_alarm_rate)[1],
         ordinary=trend_shell.radius,
         proof=4 * _RECOVERY_ODDS * row_shell.half_thickness**2,
     )
-    weighted = departure.whitened * channel_factors(model)[None]
     trend, reading = _gauge.read(
         config,
+        calibration.blend,
         smoother,
         state.trend,
-        weighted,
-        departure.plain,
-        calibration.shares,
-        departure.absent,
+        departure.weighted,
+        departure.sizes,
+        calibration.shares.sum(),
         judged & ~frozen,
     )
     score = shell.score(row_shell, reading.distance, departure.sigma_m)
@@ -229,7 +150,9 @@ def scan(
         ],
         jnp.int8(Status.OK),
     )
-    averaged = reading.average * (jnp.sqrt(2 / smoothing - 1) / channel_factors(model))[None]
+    averaged = (
+        reading.average * (jnp.sqrt(2 / smoothing - 1) / _departure.channel_factors(model))[None]
+    )
     measured = present & running
     info = Info(
         distance=jnp.where(measured, reading.distance, jnp.nan),

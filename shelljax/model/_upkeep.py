@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from shelljax.core import clusterer, kriging
 from shelljax.core._moments import Moments
 from shelljax.core._numerics import masked_mean, ratio
-from shelljax.model import _crossfit, _history, _reference, _stream
+from shelljax.model import _crossfit, _departure, _history, _reference, _stream
 from shelljax.model._fit import Model
 from shelljax.model._stream import Status
 
@@ -27,7 +27,7 @@ def extend(
     The metric and the limits stay, and new regions borrow the noise of the nearest old cluster.
     """
     _, info = _stream.scan(model, _stream.init(model), conditions, responses, running)
-    conditions, responses, _ = _stream.checked(model, conditions, responses)
+    conditions, responses, _ = _departure.checked(model, conditions, responses)
     old, width = model.reference, conditions.shape[1]
     expected = _reference.expect(old, conditions)
     familiar = info.status == Status.OK
@@ -72,10 +72,10 @@ def rebaseline(
     A shift within three standard errors is taken for noise and not applied. Start a new stream
     with `init` afterwards.
     """
-    conditions, responses, present = _stream.checked(model, conditions, responses)
+    conditions, responses, present = _departure.checked(model, conditions, responses)
     reference = model.reference
     expected = _reference.expect(reference, conditions)
-    usable = present & running & ~_stream.remote(model, expected)
+    usable = present & running & ~_departure.remote(model, expected)
     residuals = jnp.where(usable[:, None], responses - expected.mean, jnp.nan)
     seen = ~jnp.isnan(residuals)
     noise = jnp.sqrt(masked_mean(expected.noise, seen, 0))

@@ -24,7 +24,7 @@ from shelljax.core import _loops
 from shelljax.core._numerics import ratio, sqrt
 from shelljax.core.shell import Shell
 from shelljax.errors import InputError
-from shelljax.model import _resampling, _stream
+from shelljax.model import _departure, _resampling, _stream
 from shelljax.model._fit import Model
 from shelljax.model._resampling import GROUP
 
@@ -80,7 +80,7 @@ def prepare(
     default chosen from the residuals' autocorrelation.
     """
     _, info = _stream.scan(model, _stream.init(model), conditions, responses, running)
-    conditions, responses, _ = _stream.checked(model, conditions, responses)
+    conditions, responses, _ = _departure.checked(model, conditions, responses)
     usable = (info.distance < 2 * model.calibration.bound) & (
         info.status != _stream.Status.UNFAMILIAR
     )

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from shelljax.core import metric
 from shelljax.core._numerics import sqrt
-from shelljax.model import _reference, _stream
+from shelljax.model import _departure, _reference
 from shelljax.model._config import Config
 from shelljax.model._fit import Model, Summary, fit
 from shelljax.model._stream import Info, State, Status, init, limits, scan, step
@@ -61,12 +61,14 @@ def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Predic
     """What a healthy machine does at these conditions; NaN where that is not known."""
     reference = model.reference
     conditions = jnp.asarray(conditions, reference.floor.dtype)
-    conditions, _, present = _stream.checked(
+    conditions, _, present = _departure.checked(
         model, conditions, jnp.zeros((len(conditions), len(reference.floor)))
     )
-    mean, variance, noise, _ = _reference.expect(reference, conditions)
+    expected = _reference.expect(reference, conditions)
     known = present[:, None] & ~reference.dropped[None]
-    parts = Prediction(mean, sqrt(variance), sqrt(variance + noise + reference.floor[None] ** 2))
+    parts = Prediction(
+        expected.mean, sqrt(expected.variance), sqrt(_reference.scatter(reference, expected))
+    )
     return jax.tree.map(lambda part: jnp.where(known, part, jnp.nan), parts)
 
 
@@ -74,7 +76,7 @@ def blame(model: Model, evidence: Float[Array, "rows channels"]) -> Float[Array,
     """Signed shares of `Info.evidence` by channel; a row's sizes add up to 1."""
     calibration = model.calibration
     if model.config.method == "paper":
-        evidence *= _stream.channel_factors(model)[None]
+        evidence *= _departure.channel_factors(model)[None]
     return metric.blame(calibration.metric, evidence)
 
 
@@ -84,6 +86,6 @@ def explain(
     responses: Float[Array, "rows channels"],
 ) -> Float[Array, "rows channels"]:
     """Who is to blame for each row's distance: positive above the manifold, NaN where missing."""
-    conditions, responses, present = _stream.checked(model, conditions, responses)
-    shares = blame(model, _stream.depart(model, conditions, responses, present).whitened)
+    conditions, responses, present = _departure.checked(model, conditions, responses)
+    shares = blame(model, _departure.depart(model, conditions, responses, present).whitened)
     return jnp.where(present[:, None] & ~jnp.isnan(responses), shares, jnp.nan)

@@ -22,9 +22,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core._numerics import masked_mean, norm, ratio, sqrt
+from shelljax.core._numerics import masked_mean, ratio, sqrt
 from shelljax.core.shell import Shell, of_distances
-from shelljax.model import _crossfit, _reference, _stream
+from shelljax.model import _crossfit, _departure, _reference
 from shelljax.model._fit import Model
 
 __all__ = ["Weights", "from_logs", "missed_faults", "negative_log_likelihood", "of", "reweigh"]
@@ -82,6 +82,7 @@ def reweigh(model: Model, weights: Weights) -> Model:
         return grow * shell.radius + thicken * (distances - shell.radius)
 
     calibration = old._replace(
+        blend=old.blend._replace(onset=thicken * old.blend.onset),
         shares=shares,
         shell=Shell(grow * old.shell.radius, thicken * old.shell.half_thickness),
         trend_shell=Shell(grow * old.trend_shell.radius, thicken * old.trend_shell.half_thickness),
@@ -97,10 +98,11 @@ def reweigh(model: Model, weights: Weights) -> Model:
     )
 
 
-def _distances(model: Model, conditions: Array | None, responses: Array) -> tuple[Array, Array]:
-    conditions, responses, present = _stream.checked(model, conditions, responses)
-    whitened = _stream.depart(model, conditions, responses, present).whitened
-    return norm(whitened * _stream.channel_factors(model)[None]), present
+def _depart(
+    model: Model, conditions: Array | None, responses: Array
+) -> tuple[_departure.Departure, Array]:
+    conditions, responses, present = _departure.checked(model, conditions, responses)
+    return _departure.depart(model, conditions, responses, present), present
 
 
 def negative_log_likelihood(
@@ -113,13 +115,9 @@ def negative_log_likelihood(
     It is the Gaussian likelihood with the overall scale left free, and with the pull of any one
     row bounded.
     """
-    distances, present = _distances(model, conditions, responses)
-    reference = model.reference
-    expected = _reference.expect(reference, _stream.checked(model, conditions, responses)[0])
-    factors = (
-        _reference.precision(model.config, reference, expected)
-        * jnp.asarray(model.config.channel_weights)[None]
-    )
+    departure, present = _depart(model, conditions, responses)
+    reference, distances = model.reference, departure.sizes.length
+    factors = departure.units * jnp.asarray(model.config.channel_weights)[None]
     volume = masked_mean(jnp.log(factors), present[:, None] & ~_reference.constant(reference)[None])
     cap = (3 * model.calibration.bound) ** 2
     return jnp.log(masked_mean(cap * jnp.log1p(distances**2 / cap), present) + 1e-12) / 2 - volume
@@ -132,8 +130,8 @@ def missed_faults(
     faulty: Bool[ArrayLike, " rows"],
 ) -> Float[Array, ""]:
     """A smooth share of faulty rows under the limit that the others set at the model's rate."""
-    distances, present = _distances(model, conditions, responses)
-    healthy = present & ~jnp.asarray(faulty)
+    departure, present = _depart(model, conditions, responses)
+    distances, healthy = departure.sizes.length, present & ~jnp.asarray(faulty)
     spread = of_distances(distances, healthy).half_thickness + 1e-9
     # The mean of the top e·rate of an exponential tail lies at its quantile for that rate.
     count = jnp.maximum(jnp.e * model.config.false_alarm_rate * healthy.sum(), 8)

@@ -46,12 +46,18 @@ def measure(rows: Float[np.ndarray, "rows columns"]) -> Scale:
 
 def to_device(values: np.ndarray, centre: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
     """Centre in float64, which float32 could not do to a large offset, and scale into `out`."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        np.multiply(values - centre, 1 / spread, out=out, casting="same_kind")
-    # A finite reading too large for float32 is garbage to alarm on, not a missing cell.
-    if (overflowed := np.isinf(out)).any():
-        overflowed &= np.isfinite(values)
-        out[overflowed] = np.copysign(np.finfo(out.dtype).max, out[overflowed])
+    try:
+        # The difference is seldom beyond float32's range, so it can go straight into `out`.
+        with np.errstate(over="raise", under="raise", invalid="ignore"):
+            narrow = centre.astype(values.dtype)
+            np.subtract(values, narrow if np.array_equal(narrow, centre) else centre, out=out)
+            out *= (1 / spread).astype(out.dtype)
+    except FloatingPointError:
+        with np.errstate(all="ignore"):
+            scaled = (values - centre) / spread
+            # A finite reading too large for float32 is garbage to alarm on, not a missing cell.
+            largest = np.finfo(out.dtype).max
+            out[...] = np.where(np.isfinite(values), np.clip(scaled, -largest, largest), np.nan)
 
 
 def _on_grid(values: np.ndarray, grid: np.ndarray | float) -> np.ndarray:

@@ -15,7 +15,7 @@ from shelljax.runtime.placement import over_assets
 # Each length compiles once. It serves batches with at least this many rows.
 _LENGTHS = {1: 0, 64: 3, 1024: 257, 4096: 3073}
 # On a CPU a tile's intermediate arrays should stay in the cache.
-_CPU_CELLS = 2**19
+_CPU_CELLS = 3 * 2**18
 
 
 class Tile(NamedTuple):

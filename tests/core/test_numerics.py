@@ -4,7 +4,7 @@ import numpy as np
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from shelljax.core import _numerics
+from shelljax.core import _loops, _numerics, _reductions
 
 
 def test_eigh_gradient():
@@ -27,6 +27,30 @@ def test_eigh_gradient_at_repeated_eigenvalues():
 
 def test_quantiles_of_the_kept_values():
     values, shares = np.random.default_rng(0).normal(size=50), np.array([0, 0.31, 0.5, 1])
-    ordered = jax.jit(_numerics.sort_kept)(values, values > 0)
-    got = jax.jit(_numerics.quantiles)(ordered, np.sum(values > 0), shares)
-    assert_allclose(got, np.quantile(values[values > 0], shares), rtol=1e-5)
+    ordered = jax.jit(_reductions.sort_kept)(values, values > -1)
+    got = jax.jit(_numerics.quantiles)(ordered, np.sum(values > -1), shares)
+    assert_allclose(got, np.quantile(values[values > -1], shares), rtol=1e-5)
+
+
+def test_row_sums_and_their_gradients():
+    rows = np.random.default_rng(0).normal(size=(3, 70))
+    rows[0] = 0
+
+    @jax.jit
+    def sums(rows):
+        (total,), (most,) = _reductions.row_sums((rows**2,), (rows**2,))
+        return _reductions.row_sum(rows), total, most
+
+    with jax.enable_x64():
+        assert_allclose(sums(rows), [rows.sum(1), (rows**2).sum(1), (rows**2).max(1)])
+        check_grads(sums, (rows,), 1, atol=1e-3)
+
+
+def test_a_cond_on_any_asset_stays_a_branch_under_vmap():
+    def choose(flag):
+        return jax.lax.cond(_loops.for_any_asset(flag), lambda: 1, lambda: 0)
+
+    flags = np.array([[False, False], [False, True]])
+    assert jax.vmap(choose)(flags[0]).tolist() == [0, 0]
+    assert jax.vmap(jax.vmap(choose))(flags).tolist() == [[1, 1], [1, 1]]
+    assert "cond[" in str(jax.make_jaxpr(jax.vmap(choose))(flags[0]))

@@ -11,7 +11,7 @@ NOISE = np.random.default_rng(0).normal(size=(300, 4))
 
 def run(rows, counts=True, boost=1.0, bound=np.inf, limit=np.inf):
     config = _trend.Config(0.05, bound, limit, 0.3, 30.0)
-    given = rows, np.full(300, boost), np.full(300, counts)
+    given = rows, np.linalg.norm(rows, axis=1), np.full(300, boost), np.full(300, counts)
     return jax.device_get(jax.jit(_trend.scan)(config, _trend.init(4, np.float32), *given)[1])
 
 
@@ -38,6 +38,11 @@ def test_recovers_after_a_fault_and_not_during_it():
 def test_compiles_on_both_sides_of_the_widest_kernel(channels):
     config, start = _trend.Config(0.5, np.inf, np.inf, 0.0, 1.0), _trend.init(channels, np.float32)
     _, info = jax.jit(_trend.scan)(
-        config, start, np.ones((2, channels)), np.ones(2), np.ones(2, bool)
+        config,
+        start,
+        np.ones((2, channels)),
+        np.full(2, channels**0.5),
+        np.ones(2),
+        np.ones(2, bool),
     )
     assert_allclose(info.length, np.array([0.5, 0.75]) * channels**0.5, rtol=1e-5)

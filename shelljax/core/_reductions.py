@@ -1,0 +1,99 @@
+"""Sums, minima and sorts, in the forms that XLA's CPU backend runs fastest."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+
+def _bits(values: Float[Array, "..."]) -> Int[Array, "..."]:
+    """Non-negative floats as integers that sort alike, and whose reductions vectorize on a CPU."""
+    return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
+
+
+def _sums_plainly(
+    terms: tuple[Array, ...], peaks: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    sums = tuple(term.sum(axis=-1, dtype=term.dtype) for term in terms)
+    return sums, tuple(peak.max(axis=-1) for peak in peaks)
+
+
+def _sums_in_one_loop(
+    terms: tuple[Array, ...], peaks: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    operands = (*terms, *map(_bits, peaks))
+    rules = [lax.add] * len(terms) + [lax.max] * len(peaks)
+    results = lax.reduce(
+        operands,
+        tuple(jnp.zeros((), operand.dtype) for operand in operands),
+        lambda a, b: tuple(rule(x, y) for rule, x, y in zip(rules, a, b, strict=True)),
+        (operands[0].ndim - 1,),
+    )
+    largest = zip(results[len(terms) :], peaks, strict=True)
+    return results[: len(terms)], tuple(lax.bitcast_convert_type(b, p.dtype) for b, p in largest)
+
+
+@jax.custom_jvp
+def row_sums(
+    terms: tuple[Shaped[Array, "... n"], ...], peaks: tuple[Float[Array, "... n"], ...] = ()
+) -> tuple[tuple[Shaped[Array, "..."], ...], tuple[Float[Array, "..."], ...]]:
+    """The sums of `terms`, and the maxima of the non-negative `peaks`, over the last axis.
+
+    XLA's CPU backend fuses a reduction of several operands with whatever computes them, and reads
+    the rows once. For a reduction of one it first writes the operand out.
+    """
+    return _sums_in_one_loop(terms, peaks)
+
+
+row_sums.defjvp(lambda primals, tangents: jax.jvp(_sums_plainly, primals, tangents))
+
+
+@jax.custom_jvp
+def row_sum(term: Shaped[Array, "... n"]) -> Shaped[Array, "..."]:
+    """The sum over the last axis, as `row_sums` takes it."""
+    (total,), (most,) = row_sums((term,), (jnp.abs(term),))
+    # This changes nothing, but keeps XLA from dropping the second operand.
+    return jnp.where(most == 0, 0, total)
+
+
+row_sum.defjvp(lambda primals, tangents: (row_sum(*primals), tangents[0].sum(axis=-1)))
+
+
+def _least(values: Int[Array, "... n"]) -> Int[Array, "..."]:
+    """The minimum over the last axis, as one vectorized loop.
+
+    XLA's CPU backend rewrites a plain reduction into a padded tree, which is slow for short axes.
+    It leaves a reduction of two operands alone, so the complement's maximum is taken alongside.
+    """
+    top = jnp.asarray(jnp.iinfo(values.dtype).max, values.dtype)
+    low, high = lax.reduce(
+        (values, ~values),
+        (top, ~top),
+        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
+        (values.ndim - 1,),
+    )
+    return jnp.minimum(low, ~high)
+
+
+def smallest(values: Float[Array, "... n"]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
+    """The first index and the value of the minimum of non-negative floats, over the last axis.
+
+    `argmin` and a float `min` are slower on the CPU, because they have to propagate NaN.
+    """
+    bits = _bits(values)
+    least = _least(bits)[..., None]
+    size = values.shape[-1]
+    position = lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
+    index = _least(jnp.where(bits == least, position, size - 1))
+    return index, lax.bitcast_convert_type(least[..., 0], values.dtype)
+
+
+def _flip_negatives(bits: Int[Array, "..."]) -> Int[Array, "..."]:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def sort_kept(values: Float[Array, " rows"], keep: Bool[Array, " rows"]) -> Float[Array, " rows"]:
+    """The kept values in rising order, followed by infinities. No gradient passes."""
+    # XLA's CPU backend sorts integers several times as fast as floats.
+    keys = _flip_negatives(_bits(jnp.where(keep, values, jnp.inf)))
+    return lax.bitcast_convert_type(_flip_negatives(lax.sort(keys, is_stable=False)), values.dtype)

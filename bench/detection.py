@@ -15,10 +15,10 @@ from shelljax.core import clusterer, kriging
 
 # One setting for all 34 SKAB runs, chosen on them, as the leaderboard's entries chose theirs.
 SKAB_SETTING = {
-    "false_alarm_rate": 0.01,
-    "smoothing": 0.2,
-    "persistence": (5, 10),
-    "clear_after": 3,
+    "false_alarm_rate": 3e-4,
+    "smoothing": 0.15,
+    "persistence": (3, 5),
+    "clear_after": 2,
     "reach": np.inf,
 }
 

@@ -78,7 +78,7 @@ def monitor(model, conditions, responses):
     parity, onset, slope = calibration.blend
     distance = length + slope * np.maximum(np.abs(whitened).max(axis=1) - onset, 0)
     distance = np.maximum(distance, parity * lengths(standardized * calibration.damping))
-    bounded = whitened * np.minimum(1, calibration.bound / length)[:, None]
+    bounded = whitened * calibration.steadiness * np.minimum(1, calibration.bound / length)[:, None]
     trend = lengths(
         signal.lfilter(np.float32([alpha]), np.float32([1, alpha - 1]), bounded, axis=0)
     )

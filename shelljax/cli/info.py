@@ -1,5 +1,7 @@
 """`shelljax info`."""
 
+from typing import Any
+
 import shelljax as sj
 from shelljax.cli import flags, reading, terminal
 from shelljax.errors import listing
@@ -22,14 +24,20 @@ def info(model: flags.ModelPath) -> None:
         ),
     )
 
-    # Only a fleet tells its standing and last time, and any model file opens as one.
-    fleet = loaded if isinstance(loaded, sj.Fleet) else sj.Fleet.load(model)
-    seen = dict(zip(fleet.assets, fleet.rows_seen.tolist(), strict=True))
-    streams = zip(fleet.status.items(), fleet.last_time.tolist(), strict=True)
-    rows = [(name, f"{seen[name]:,}", time or "-", status) for (name, status), time in streams]
-    first = 0 if fleet is loaded else 1
+    header = ("Rows seen", "Last time", "Status")
     terminal.say("")
-    terminal.table(("Asset", "Rows seen", "Last time", "Status")[first:], (r[first:] for r in rows))
+    if isinstance(loaded, sj.Monitor):
+        terminal.table(header, [_standing(loaded.rows_seen, loaded.last_time, loaded.status)])
+        return
+    streams = zip(loaded.rows_seen, loaded.last_time, loaded.status.items(), strict=True)
+    terminal.table(
+        ("Asset", *header),
+        ((name, *_standing(rows, time, status)) for rows, time, (name, status) in streams),
+    )
+
+
+def _standing(rows: int, time: Any, status: str) -> tuple[object, ...]:
+    return f"{rows:,}", time.item() or "-", status
 
 
 def _as_typed(name: str, value: object) -> str:

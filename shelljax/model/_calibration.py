@@ -28,13 +28,14 @@ _PAPER_WARM_UP = 30
 class Calibration(NamedTuple):
     """The metric, the shells and their limits.
 
-    `damping` multiplies whitened channels, and `shares` is what each adds to a healthy squared
-    distance. `bound` caps a row in the trend, `quiet` is the shell's inner limit, and the tables
-    give the outer ones by rate.
+    `damping` multiplies whitened channels, and `steadiness` again in the trend. `shares` is what
+    each adds to a healthy squared distance. `bound` caps a row in the trend, `quiet` is the shell's
+    inner limit, and the tables give the outer ones by rate.
     """
 
     metric: metric.Metric
     damping: Float[Array, " channels"]
+    steadiness: Float[Array, " channels"]
     blend: _gauge.Blend
     shares: Float[Array, " channels"]
     shell: Shell
@@ -154,14 +155,19 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     never = jnp.asarray(jnp.inf, dtype)
     smoother = _trend.Config(jnp.asarray(config.smoothing), bound, never, 0 * bound, never)
     start = _trend.init(channels, dtype)
-    _, reading = _gauge.read(config, blend, smoother, start, weighted, sizes, shares.sum(), keep)
+    steadiness = jnp.ones_like(shares)
+    # A recent reference is the average itself, so that must stay in the rows' own metric.
+    if not paper and config.reference == "history":
+        steadiness = _gauge.fit_steadiness(smoother, weighted, sizes, shares, keep)
+    steadied = weighted * steadiness[None]
+    _, reading = _gauge.read(config, blend, smoother, start, steadied, sizes, shares.sum(), keep)
     # The average needs some rows to grow from zero to its usual length.
     settled = keep & (jnp.cumsum(keep) >= jnp.minimum(1 / smoother.smoothing, keep.sum() / 4))
     # The fit's own error biases every new row alike. Held-out rows show that only if a block
     # outlasts the average. In a short history the folds' errors cancel, so it is added here.
     rows = jnp.maximum(keep.sum(), 1).astype(dtype)
     unseen = jnp.exp(-smoother.smoothing * rows / BLOCKS)
-    trend = sqrt(reading.trend**2 + 2 * unseen * shares.sum() / rows)
+    trend = sqrt(reading.trend**2 + 2 * unseen * jnp.sum(shares * steadiness**2) / rows)
     series = (reading.distance, keep), (trend, settled)
 
     if paper:
@@ -182,7 +188,7 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
         quiet = low * ratio(low, middle) ** 1.5
 
     calibration = Calibration(
-        learned, damping, blend, shares, shells[0], shells[1], bound, quiet, tables[0], tables[1]
+        learned, damping, steadiness, blend, shares, shells[0], shells[1], bound, quiet, *tables
     )
     independent = _tail.independent_share(reading.distance, keep)
     return calibration, Evidence(

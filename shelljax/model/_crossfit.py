@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _loops, _moments, _noise, _tail, kriging
@@ -17,6 +18,7 @@ from shelljax.model._history import FOLDS, History
 from shelljax.model._reference import Expectation, Reference
 
 _FEWEST_READINGS = 10
+_SEARCH_STEPS = 24
 
 
 class Crossfit(NamedTuple):
@@ -44,6 +46,20 @@ def krige(
     """The manifold through clusters whose first columns are the conditions."""
     centroids, means = jnp.split(clusters.mean, [len(length_scales)], axis=1)
     return kriging.fit(centroids, means, dispersion[None], clusters.population, length_scales)
+
+
+def search_length_scales(
+    clusters: Moments,
+    dispersion: Float[Array, " channels"],
+    scales: Float[Array, " conditions"],
+    steps: ArrayLike = _SEARCH_STEPS,
+) -> Float[Array, " conditions"]:
+    """The likeliest length scales for `krige`, starting from the conditions' weighted ranges."""
+    centroids, means = jnp.split(clusters.mean, [len(scales)], axis=1)
+    spans = jnp.where(scales > 0, ratio(1.0, scales), _history.HUGE).astype(means.dtype)
+    return kriging.fit_length_scales(
+        centroids, means, dispersion[None], clusters.population, spans, steps
+    )
 
 
 def dispersion_of(clusters: Moments, manifold: kriging.Manifold) -> Float[Array, " channels"]:
@@ -96,7 +112,6 @@ def crossfit(
     observed = ~jnp.isnan(responses)
     low, high = _history.extent(conditions, valid)
     scales = ratio(jnp.full_like(low, config.condition_weights), high - low)
-    spans = jnp.where(scales > 0, ratio(1.0, scales), _history.HUGE).astype(dtype)
 
     flat_labels = labels.ravel()
     layout = _moments.of_rows(conditions.reshape(len(flat_labels), width), flat_labels, slots)
@@ -122,14 +137,11 @@ def crossfit(
         rows = jnp.concatenate([conditions, filled], axis=-1)
         parts = _without_each_fold(rows, jnp.where(kept, labels, -1), slots)
         clusters = jax.tree.map(lambda leaf: leaf[FOLDS], parts)
-        centroids, means = jnp.split(clusters.mean, [width], axis=1)
         within = dot(
             ratio(clusters.population.astype(dtype), kept.sum()), clusters.variance[:, width:]
         )
         dispersion = jnp.minimum(estimate.dispersion, 2 * within) + floor**2
-        length_scales = kriging.fit_length_scales(
-            centroids, means, dispersion[None], clusters.population, spans, steps
-        )
+        length_scales = search_length_scales(clusters, dispersion, scales, steps)
         manifolds = lax.map(lambda part: krige(part, dispersion, length_scales), parts)
         others = jax.tree.map(lambda leaf: leaf[:FOLDS], manifolds)
         mean, variance = jax.vmap(kriging.predict_channels)(others, conditions)
@@ -176,7 +188,7 @@ def crossfit(
     first = _Estimate(valid, filling, jnp.full(responses.shape[-1], jnp.inf, dtype))
     blank = jax.tree.map(jnp.zeros_like, one_round.eval_shape(first, jnp.int32(0))[1])
     # Length scales are searched in the last round only, once the outliers are gone.
-    steps = jnp.array([0, 0, 24], jnp.int32)
+    steps = jnp.array([0, 0, _SEARCH_STEPS], jnp.int32)
     return lax.scan(
         lambda carry, n: (_loops.varying(one_round(carry[0], n)), None),
         _loops.varying((first, blank)),

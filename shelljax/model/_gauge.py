@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _trend
-from shelljax.core._numerics import quantiles, ratio, sqrt
+from shelljax.core._numerics import masked_mean, quantiles, ratio, sqrt
 from shelljax.core._reductions import row_sums, sort_kept
 from shelljax.core._tail import independent_share
 from shelljax.model._config import Config
@@ -15,6 +16,8 @@ from shelljax.model._config import Config
 _GARBAGE = 1e3
 # Some 2 % of Gaussian rows pass this onset. A larger gain would cost faults spread over channels.
 _ONSET, _GAIN = 1.75, 0.7
+# A channel wanders if its moving average has over this many times the variance of white noise's.
+_WANDERS = 1.5
 
 
 class Sizes(NamedTuple):
@@ -87,25 +90,44 @@ def fit_blend(sizes: Sizes, keep: Bool[Array, " rows"]) -> Blend:
     return blend._replace(parity=ratio(ours, theirs * (1 + 20 / effective)))
 
 
+def fit_steadiness(
+    smoother: _trend.Config,
+    weighted: Float[Array, "rows channels"],
+    sizes: Sizes,
+    shares: Float[Array, " channels"],
+    keep: Bool[Array, " rows"],
+) -> Float[Array, " channels"]:
+    """Each channel's factor in the trend: 1 for the steadiest, and less for those that wander.
+
+    Averaging does not shrink a slow wander, which would set the trend's limit for all channels.
+    """
+    start, boost = _trend.init(len(shares), shares.dtype), jnp.ones_like(sizes.length)
+    _, trend = _trend.scan(smoother, start, weighted, sizes.length, boost, keep)
+    white = shares * smoother.smoothing / (2 - smoother.smoothing)
+    excess = ratio(masked_mean(trend.average**2, keep[:, None], 0), _WANDERS * white)
+    steadiness = lax.rsqrt(jnp.maximum(excess, 1))
+    return steadiness / steadiness.max()
+
+
 def read(
     config: Config,
     blend: Blend,
     smoother: _trend.Config,
     state: _trend.State,
-    weighted: Float[Array, "rows channels"],
+    steadied: Float[Array, "rows channels"],
     sizes: Sizes,
     full: Float[Array, ""],
     counts: Bool[Array, " rows"],
 ) -> tuple[_trend.State, Reading]:
     """Compare the rows, and average in those that count.
 
-    `full` is a healthy squared length. A row with missing cells lies on a smaller shell, and is
-    moved out to the full one.
+    `steadied` is the weighted residuals times their steadiness, and `full` a healthy squared
+    length. A row with missing cells lies on a smaller shell, and is moved out to the full one.
     """
     present = jnp.maximum(full - sizes.lacking, 0)
     boost = sqrt(jnp.clip(ratio(full, present), 1, 4))
     counts &= sizes.length < _GARBAGE * smoother.bound
-    state, trend = _trend.scan(smoother, state, weighted, sizes.length, boost, counts)
+    state, trend = _trend.scan(smoother, state, steadied, sizes.length, boost, counts)
     if config.reference == "recent":
         distance = trend.departure
     else:

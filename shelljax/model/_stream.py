@@ -122,7 +122,7 @@ def scan(
         calibration.blend,
         smoother,
         state.trend,
-        departure.weighted,
+        departure.weighted * calibration.steadiness[None],
         departure.sizes,
         calibration.shares.sum(),
         judged & ~frozen,

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core import clusterer, kriging
+from shelljax.core import clusterer
 from shelljax.core._moments import Moments
-from shelljax.core._numerics import masked_mean, ratio
-from shelljax.model import _crossfit, _departure, _history, _reference, _stream
+from shelljax.core._numerics import masked_mean
+from shelljax.model import _crossfit, _departure, _reference, _stream
 from shelljax.model._fit import Model
 from shelljax.model._stream import Status
 
@@ -44,11 +44,8 @@ def extend(
     clusters = Moments(*state[:3])
 
     dispersion = _crossfit.dispersion_of(model.clusters, old.manifold)
-    centroids, means = jnp.split(clusters.mean, [width], axis=1)
-    spans = jnp.where(old.scales > 0, ratio(1.0, old.scales), _history.HUGE).astype(rows.dtype)
-    length_scales = kriging.fit_length_scales(
-        centroids, means, dispersion[None], clusters.population, spans
-    )
+    length_scales = _crossfit.search_length_scales(clusters, dispersion, old.scales)
+    centroids = clusters.mean[:, :width]
     near, _ = _reference.nearest(
         old.manifold.centroids, old.manifold.share > 0, old.scales, centroids
     )

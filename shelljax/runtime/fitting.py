@@ -18,7 +18,7 @@ from shelljax.runtime.placement import Placement, over_assets
 
 _BLOCK = 256
 _FEWEST_SAMPLED, _MOST_SAMPLED = 2048, 2**17
-_CPU_ASSETS = 8
+_CPU_ASSETS = 4
 
 
 class History(NamedTuple):
@@ -83,8 +83,14 @@ def bucket(rows: int) -> int:
 
 def prepare(
     options: Options, columns: tuple[Columns, Columns], history: History, rows: int
-) -> tuple[Any, ...]:
-    """The pure fit's three arguments, padded to `rows`, and then the two scales."""
+) -> tuple[tuple[Any, ...], list[scaling.Scale]]:
+    """The pure fit's three arguments, padded to `rows`, and the two scales."""
+    width = len(columns[0].names)
+    if options.bins is not None and options.bins**width > MOST_CLUSTERS:
+        raise InputError(
+            f"{options.bins} bins along {width} conditions make more than "
+            f"{MOST_CLUSTERS} clusters. Use fewer, or dynamic clusters."
+        )
     kept = history.kept & np.isfinite(history.conditions).all(axis=1)
     arrays, scales = [], []
     for values in history[:2]:
@@ -102,7 +108,7 @@ def prepare(
         channel_weights=options.by_column("channel_weights", channels, 1),
         condition_weights=options.by_column("condition_weights", inputs, 1),
     )
-    return as_stored(config), *arrays, *scales
+    return (as_stored(config), *arrays), scales
 
 
 def as_stored(config: monitor.Config) -> monitor.Config:
@@ -112,18 +118,20 @@ def as_stored(config: monitor.Config) -> monitor.Config:
     return replace(config, warm_up=whole[0], alarms=whole[1])
 
 
-def fit(
-    options: Options, placement: Placement, columns: tuple[Columns, Columns], samples: list[History]
-) -> Fitted:
-    """Fit assets of like length together, as many at a time as the budget allows."""
-    conditions, channels = (len(part.names) for part in columns)
-    if options.bins is not None and options.bins**conditions > MOST_CLUSTERS:
-        raise InputError(
-            f"{options.bins} bins along {conditions} conditions make more than "
-            f"{MOST_CLUSTERS} clusters. Use fewer, or dynamic clusters."
-        )
+def in_batches(
+    options: Options,
+    placement: Placement,
+    samples: list[History],
+    prepared: Callable[[int, int], tuple[PyTree, PyTree]],
+    function: Callable[..., PyTree],
+) -> tuple[PyTree, PyTree]:
+    """Run a pure function on histories of like length together, as many as the budget allows.
+
+    `prepared(member, rows)` gives one asset's arguments, padded to `rows`, and whatever stays on
+    the host. Returns the results and the latter, stacked in the order of the samples.
+    """
     buckets = np.array([bucket(len(sample.kept)) for sample in samples])
-    devices = len(placement.devices)
+    devices, channels = len(placement.devices), samples[0].responses.shape[1]
     jobs = []
     for rows in np.unique(buckets).tolist():
         members = np.flatnonzero(buckets == rows)
@@ -136,17 +144,34 @@ def fit(
             (members[start : start + size], size, rows) for start in range(0, len(members), size)
         ]
 
-    def work(job: tuple[np.ndarray, int, int]) -> Fitted:
+    def work(job: tuple[np.ndarray, int, int]) -> tuple[PyTree, PyTree]:
         members, size, rows = job
-        prepared = [prepare(options, columns, samples[member], rows) for member in members]
-        prepared += prepared[-1:] * (size - len(members))
-        *arguments, x_scale, y_scale = jax.tree.map(lambda *leaves: np.stack(leaves), *prepared)
-        model = placement.compiled(over_assets(monitor.fit))(*placement.feed(arguments))
-        return take(Fitted(placement.fetch(model), x_scale, y_scale), slice(len(members)))
+        parts = [prepared(member, rows) for member in members]
+        parts += parts[-1:] * (size - len(members))
+        arguments, kept = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+        result = placement.compiled(over_assets(function))(*placement.feed(arguments))
+        return take((placement.fetch(result), kept), slice(len(members)))
 
     order = np.argsort(np.concatenate([members for members, _, _ in jobs]))
-    fitted = join(list(placement.each(work, jobs)))
-    return fitted if (np.diff(order) == 1).all() else take(fitted, order)
+    joined = join(list(placement.each(work, jobs)))
+    return joined if (np.diff(order) == 1).all() else take(joined, order)
+
+
+def fit(
+    options: list[Options],
+    placement: Placement,
+    columns: tuple[Columns, Columns],
+    samples: list[History],
+) -> Fitted:
+    """Fit each history with its options, which may differ in their weights alone."""
+    model, scales = in_batches(
+        options[0],
+        placement,
+        samples,
+        lambda member, rows: prepare(options[member], columns, samples[member], rows),
+        monitor.fit,
+    )
+    return Fitted(model, *scales)
 
 
 def _extend(_: PyTree, model: monitor.Model, *rows: jax.Array) -> tuple[monitor.Model, None]:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from shelljax.errors import InputError
 from shelljax.model.bootstrap import Spread
-from shelljax.runtime import inputs, queries, resampling, result, store, streaming, summary
+from shelljax.runtime import inputs, queries, resampling, result, store, streaming, summary, tuning
 from shelljax.runtime.options import require
 from shelljax.runtime.result import Result
 from shelljax.runtime.roster import Names, Roster
@@ -71,6 +71,11 @@ class Fleet(Roster):
     def last_time(self) -> np.ndarray:
         """The latest time that `update` has been given for each asset, or NaT."""
         return self._stream.ledger.last_time.copy()
+
+    @property
+    def learning(self) -> dict[str, tuning.Learning]:
+        """The weights and loss curves of each asset that `learn_weights` has tuned."""
+        return dict(self._learned)
 
     def summary(self, assets: Names = None) -> dict[str, Summary]:
         """How the fit went, for some assets or all."""
@@ -198,6 +203,41 @@ class Fleet(Roster):
             for member in range(len(which))
         ]
         return Spread(*(np.stack(parts) for parts in zip(*spreads, strict=True)))  # type: ignore[arg-type]
+
+    def learn_weights(
+        self,
+        conditions: Any,
+        responses: Any,
+        *,
+        assets: Names = None,
+        faulty: Any = None,
+        rounds: int = 2,
+        steps: int = 50,
+        learning_rate: float = 0.1,
+    ) -> Self:
+        """A new fleet of these assets, each with weights of its own, which a `refit` keeps.
+
+        The arguments are those of `Monitor.learn_weights`.
+        """
+        names, (y, x, marks) = inputs.by_asset(assets, responses, conditions, faulty)
+        known = None if self._fitted is None else self._fitted.bank.columns
+        batch, columns = inputs.batch(x, y, None, None, known, self._options.off_below)
+        if names is None and known and len(self.assets) == len(batch.lengths):
+            names = self.assets
+        names = inputs.numbered(names, len(batch.lengths))
+        tuned = type(self)(devices=self._placement.devices, **self.options)
+        tuned.metadata.update(self.metadata)
+        tuned._learned = tuning.learn(
+            {name: self._options_of(name) for name in names},
+            self._placement,
+            columns,
+            batch,
+            inputs.per_row(marks, "faulty", batch.lengths, "bool"),
+            rounds=rounds,
+            steps=steps,
+            learning_rate=learning_rate,
+        )
+        return tuned._fit([(x, y, marks)], names, known)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write models, options, streams and `metadata` atomically, from the first host."""

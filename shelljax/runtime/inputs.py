@@ -211,6 +211,13 @@ def by_asset(assets: Sequence[Any] | None, *parts: Any) -> tuple[tuple[str, ...]
     ]
 
 
+def numbered(names: tuple[str, ...] | None, count: int) -> tuple[str, ...]:
+    """Names for `count` new assets: those given, or else their numbers."""
+    if names and len(names) != count:
+        raise InputError(f"There are {len(names)} names for {count} histories.")
+    return names or tuple(map(str, range(count)))
+
+
 def batch(
     conditions: Any,
     responses: Any,

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from typing import Any, Self
 
 import jax
@@ -20,10 +21,10 @@ from shelljax.runtime.summary import Summary
 
 
 def _one(*parts: Any) -> list[Any]:
-    return [None if part is None else [part] for part in parts]
+    return [_listed(part) for part in parts]
 
 
-def _vector(values: Any) -> Any:
+def _listed(values: Any) -> Any:
     return None if values is None else [values]
 
 
@@ -50,7 +51,7 @@ class Monitor:
     @property
     def options(self) -> dict[str, Any]:
         """Every option's value, learned weights included."""
-        return self._fleet.options
+        return asdict(tuning.applied(self._fleet._options, self.learning))
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -68,10 +69,24 @@ class Monitor:
         return self._fleet.channels
 
     @property
+    def status(self) -> str:
+        """The stream's standing after its last judged row: "ok" or "alarm"."""
+        return next(iter(self._fleet.status.values()))
+
+    @property
+    def rows_seen(self) -> int:
+        """How many rows of the stream `update` has been given."""
+        return int(self._fleet.rows_seen[0])
+
+    @property
+    def last_time(self) -> np.datetime64:
+        """The latest time that `update` has been given, or NaT."""
+        return self._fleet.last_time[0]
+
+    @property
     def learning(self) -> tuning.Learning | None:
         """The weights by name and the loss curves, if this monitor came from `learn_weights`."""
-        notes = self.metadata.get(tuning.KEY)
-        return None if notes is None else tuning.from_notes(self.options, notes)
+        return next(iter(self._fleet.learning.values()), None)
 
     def summary(self) -> Summary:
         """How the fit went."""
@@ -79,7 +94,7 @@ class Monitor:
 
     def fit(self, conditions: Any, responses: Any, *, exclude: Any = None) -> Self:
         """Learn healthy history, given in time order, leaving out rows where `exclude` is true."""
-        self._fleet.fit(*_one(conditions, responses), exclude=_vector(exclude))
+        self._fleet.fit(*_one(conditions, responses), exclude=_listed(exclude))
         return self
 
     def fit_chunks(self, chunks: Chunks) -> Self:
@@ -103,7 +118,7 @@ class Monitor:
     ) -> Result:
         """What `update` would return, leaving the monitor unchanged."""
         rows = _one(conditions, responses)
-        return result.alone(self._fleet.score(*rows, running=_vector(running), time=_vector(time)))
+        return result.alone(self._fleet.score(*rows, running=_listed(running), time=_listed(time)))
 
     def update(
         self, conditions: Any, responses: Any, *, running: Any = None, time: Any = None
@@ -113,7 +128,7 @@ class Monitor:
         Rows where `running` is false are "off". `time` only labels rows and events.
         """
         rows = _one(conditions, responses)
-        return result.alone(self._fleet.update(*rows, running=_vector(running), time=_vector(time)))
+        return result.alone(self._fleet.update(*rows, running=_listed(running), time=_listed(time)))
 
     def predict(
         self, conditions: Any
@@ -148,12 +163,12 @@ class Monitor:
 
     def extend(self, conditions: Any, responses: Any, *, running: Any = None) -> Self:
         """Learn new conditions from those of these rows that are "ok" or "unfamiliar"."""
-        self._fleet.extend(*_one(conditions, responses), running=_vector(running))
+        self._fleet.extend(*_one(conditions, responses), running=_listed(running))
         return self
 
     def rebaseline(self, conditions: Any, responses: Any, *, running: Any = None) -> Self:
         """Shift each channel to these healthy rows, as after maintenance. The stream restarts."""
-        self._fleet.rebaseline(*_one(conditions, responses), running=_vector(running))
+        self._fleet.rebaseline(*_one(conditions, responses), running=_listed(running))
         return self
 
     def bootstrap(
@@ -206,14 +221,14 @@ class Monitor:
         Without `faulty` the weights maximize held-out likelihood. With it, they find the most of
         the rows that it marks at this monitor's false-alarm rate. See `learning` on the result.
         """
-        rows = _one(conditions, responses)
-        weights, notes = tuning.learn(
-            self._fleet, rows[0], rows[1], _vector(faulty), rounds, steps, learning_rate
+        tuned = Monitor()
+        tuned._fleet = self._fleet.learn_weights(
+            *_one(conditions, responses),
+            faulty=_listed(faulty),
+            rounds=rounds,
+            steps=steps,
+            learning_rate=learning_rate,
         )
-        tuned = Monitor(**(self.options | weights))
-        tuned.metadata.update(self.metadata | {tuning.KEY: notes})
-        chunk = (*rows, _vector(faulty))
-        tuned._fleet._fit([chunk], None, tuning.columns(self._fleet))
         return tuned
 
     def save(self, path: str | os.PathLike[str]) -> None:

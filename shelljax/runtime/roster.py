@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from shelljax.errors import InputError
-from shelljax.runtime import fitting, inputs, ledger, store, summary
+from shelljax.runtime import fitting, inputs, ledger, store, summary, tuning
 from shelljax.runtime.bank import Bank, join, take
 from shelljax.runtime.inputs import Batch, Columns
 from shelljax.runtime.options import ADJUSTABLE, Options, checked
@@ -29,6 +29,7 @@ class Roster:
             raise InputError("devices is empty. Leave it out to use all of them.")
         self._placement = Placement(tuple(jax.devices() if devices is None else devices))
         self._fitted: Stream | None = None
+        self._learned: dict[str, tuning.Learning] = {}
         self.metadata: dict[str, Any] = {}
 
     @property
@@ -38,6 +39,9 @@ class Roster:
                 "Nothing is fitted yet. Call fit on healthy history first, or load a file."
             )
         return self._fitted
+
+    def _options_of(self, asset: str) -> Options:
+        return tuning.applied(self._options, self._learned.get(asset))
 
     def _read(
         self, assets: Names, conditions: Any, responses: Any, running: Any = None, time: Any = None
@@ -70,11 +74,7 @@ class Roster:
                 if (masks := inputs.per_row(exclude, "exclude", batch.lengths, "bool")) is not None:
                     pairs = zip(fitting.histories(batch), masks, strict=True)
                     batch = replace(batch, running=[rows.kept & ~mask for rows, mask in pairs])
-                names = names or tuple(map(str, range(len(batch.lengths))))
-                if len(names) != len(batch.lengths):
-                    raise InputError(
-                        f"There are {len(names)} names for {len(batch.lengths)} histories."
-                    )
+                names = inputs.numbered(names, len(batch.lengths))
                 yield (
                     np.array([positions.setdefault(name, len(positions)) for name in names]),
                     batch,
@@ -92,7 +92,10 @@ class Roster:
         if columns is None or not samplers:
             raise InputError("The history has no chunk.")
         fitted = fitting.fit(
-            self._options, self._placement, columns, [one.sample() for one in samplers]
+            [self._options_of(name) for name in positions],
+            self._placement,
+            columns,
+            [one.sample() for one in samplers],
         )
         if not fitted.model.summary.ok.any():
             raise InputError(
@@ -139,7 +142,13 @@ class Roster:
 
     def _fit(self, chunks: Chunks, assets: Names, columns: tuple[Columns, Columns] | None) -> Self:
         bank = self._learn(chunks, assets, columns)
-        return self._restart(bank, np.arange(len(bank.assets)))
+        return self._restart(bank, np.arange(len(bank.assets)))._forget_others()
+
+    def _forget_others(self) -> Self:
+        """Drop the learned weights of assets that have left, so that no namesake inherits them."""
+        present = set(self._stream.bank.assets)
+        self._learned = {name: one for name, one in self._learned.items() if name in present}
+        return self
 
     def _admit(
         self, conditions: Any, responses: Any, assets: Names, exclude: Any, *, known: bool
@@ -186,7 +195,7 @@ class Roster:
             raise InputError("A fleet needs at least one asset, so they cannot all be removed.")
         bank = old.holding(take(old.fitted(), index), assets=tuple(old.assets[i] for i in index))
         self._fitted = self._restarted(bank, index)
-        return self
+        return self._forget_others()
 
     def reset(self, assets: Names = None) -> Self:
         """Restart the streams of some assets, or of all: no trend, no alarm, row 0."""
@@ -237,7 +246,13 @@ class Roster:
             store.save(
                 path,
                 store.Contents(
-                    kind, self._options, bank.assets, bank.columns, self.metadata, arrays
+                    kind,
+                    self._options,
+                    bank.assets,
+                    bank.columns,
+                    self._learned,
+                    self.metadata,
+                    arrays,
                 ),
             )
 
@@ -245,6 +260,7 @@ class Roster:
         (model, *scales), state, books = contents.arrays
         put = self._placement.put
         self._options, self.metadata = contents.options, contents.metadata
+        self._learned = contents.learned
         bank = Bank(
             self._placement,
             self._options.memory,

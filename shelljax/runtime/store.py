@@ -19,6 +19,7 @@ from shelljax.runtime.bank import Fitted
 from shelljax.runtime.inputs import Columns
 from shelljax.runtime.ledger import Ledger
 from shelljax.runtime.options import Options
+from shelljax.runtime.tuning import Learning
 
 FORMAT = 1
 _KEY = "shelljax"
@@ -40,6 +41,7 @@ class Contents(NamedTuple):
     options: Options
     assets: tuple[str, ...]
     columns: tuple[Columns, Columns]
+    learned: dict[str, Learning]
     metadata: dict[str, Any]
     arrays: Arrays
 
@@ -68,6 +70,10 @@ def save(path: str | os.PathLike[str], contents: Contents) -> None:
         "options": asdict(contents.options),
         "assets": contents.assets,
         "columns": [asdict(part) for part in contents.columns],
+        "learned": {
+            asset: {name: np.asarray(part).tolist() for name, part in vars(found).items()}
+            for asset, found in contents.learned.items()
+        },
         "metadata": contents.metadata,
     }
     try:
@@ -94,6 +100,10 @@ def _rebuild(kind: Any, prefix: str, tensors: Mapping[str, np.ndarray], options:
         for name in names
     }
     return replace(options.config(), **parts) if kind is monitor.Config else kind(**parts)
+
+
+def _learning(channels: Any, conditions: Any, training_loss: Any, held_out_loss: Any) -> Learning:
+    return Learning(channels, conditions, np.array(training_loss), np.array(held_out_loss))
 
 
 def load(path: str | os.PathLike[str]) -> Contents:
@@ -127,6 +137,7 @@ def load(path: str | os.PathLike[str]) -> Contents:
             options,
             tuple(header["assets"]),
             (conditions, responses),
+            {asset: _learning(**found) for asset, found in header["learned"].items()},
             header["metadata"],
             arrays,
         )

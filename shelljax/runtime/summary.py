@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shelljax.errors import DataWarning, listing
+from shelljax.errors import DataWarning, quoted
 from shelljax.model._calibration import table_rates
 from shelljax.model._fit import FEWEST_ROWS
 from shelljax.runtime.bank import Bank, Fitted, take
@@ -74,8 +74,8 @@ class Summary:
             "Rows": f"{self.rows - self.set_aside:,} used, {self.set_aside:,} set aside as wild; "
             f"worth {self.independent_rows:,} independent rows",
             "Clusters": f"{len(self.populations)}, of {self.populations.sum():,} rows",
-            "Dropped": listing(map(repr, self.dropped)),
-            "Constant": listing(map(repr, self.constant)),
+            "Dropped": quoted(self.dropped),
+            "Constant": quoted(self.constant),
             "Explained": ", ".join(ranked) if self.centroids.shape[1] else "",
             "False alarms": f"{100 * self.false_alarm_rate:.3g} % asked, "
             f"{100 * self.held_out_rate:.2g} % on held-out rows",
@@ -133,7 +133,7 @@ def warn(bank: Bank, options: Options, which: np.ndarray, *, only_rate: bool = F
 
     def say(flags: np.ndarray, message: str) -> None:
         if flags.any():
-            whose = listing(repr(bank.assets[asset]) for asset in which[flags])
+            whose = quoted(bank.assets[asset] for asset in which[flags])
             warn_caller(f"Asset {whose}: {message}" if len(bank.assets) > 1 else message)
 
     short = ok & (worth * options.false_alarm_rate < 1) & (options.method == "calibrated")
@@ -157,5 +157,5 @@ def warn(bank: Bank, options: Options, which: np.ndarray, *, only_rate: bool = F
         (scales == 0, bank.columns[0], "Ignored as a condition, being constant in the history"),
     ):
         flags = flags & ok[:, None]
-        names = listing(repr(columns.names[c]) for c in np.flatnonzero(flags.any(axis=0)))
+        names = quoted(columns.names[c] for c in np.flatnonzero(flags.any(axis=0)))
         say(flags.any(axis=1), f"{message}: {names}.")

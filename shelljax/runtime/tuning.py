@@ -1,20 +1,21 @@
-"""Weight learning for one asset, by column name."""
+"""Weight learning for each asset, by column name."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from shelljax.errors import InputError
 from shelljax.model import learning
-from shelljax.runtime import fitting, inputs
-from shelljax.runtime.inputs import Columns
-from shelljax.runtime.options import require
-from shelljax.runtime.roster import Roster
+from shelljax.runtime import fitting
+from shelljax.runtime.bank import take
+from shelljax.runtime.inputs import Batch, Columns, Stack
+from shelljax.runtime.options import Options, require
+from shelljax.runtime.placement import Placement
 
-KEY = "shelljax.learning"
 _FEWEST_HEALTHY, _FEWEST_FAULTY = 100, 10
 
 
@@ -35,57 +36,61 @@ class Learning:
     held_out_loss: Float[np.ndarray, "rounds steps"]
 
 
-def from_notes(options: dict[str, Any], notes: list[Any]) -> Learning:
-    """The record of a learning, from a monitor's options and the curves in its metadata."""
-    return Learning(
-        options["channel_weights"],
-        options["condition_weights"],
-        np.array(notes[0]),
-        np.array(notes[1]),
-    )
+def applied(options: Options, found: Learning | None) -> Options:
+    """The options with an asset's learned weights, if it has any."""
+    if found is None:
+        return options
+    return replace(options, channel_weights=found.channels, condition_weights=found.conditions)
 
 
-def columns(fleet: Roster) -> tuple[Columns, Columns] | None:
-    """The fitted columns, if there has been a fit."""
-    return None if fleet._fitted is None else fleet._fitted.bank.columns
+@cache
+def _learner(rounds: int, steps: int) -> Callable[..., learning.Learned]:
+    return partial(learning.learn, rounds=rounds, steps=steps)
 
 
 def learn(
-    fleet: Roster,
-    conditions: Any,
-    responses: Any,
-    faulty: Any,
+    options: dict[str, Options],
+    placement: Placement,
+    columns: tuple[Columns, Columns],
+    batch: Batch,
+    faulty: Stack | None,
+    *,
     rounds: int,
     steps: int,
-    rate: float,
-) -> tuple[dict[str, Any], list[Any]]:
-    """The two weight options for a fleet of one, and the loss curves as lists."""
+    learning_rate: float,
+) -> dict[str, Learning]:
+    """Learn the weights of the batch's assets, each starting from its own options."""
     require("rounds", rounds, 1, 100, whole=True)
     require("steps", steps, 1, 10**5, whole=True)
-    require("learning_rate", rate, 1e-6, 10)
-    options = fleet._options
-    batch, named = inputs.batch(
-        conditions, responses, None, None, columns(fleet), options.off_below
+    require("learning_rate", learning_rate, 1e-6, 10)
+    histories, starts, labels = fitting.histories(batch), list(options.values()), []
+    for member, (name, history) in enumerate(zip(options, histories, strict=True)):
+        kept = history.kept & np.isfinite(history.conditions).all(axis=1)
+        marked = np.zeros(kept.sum(), bool) if faulty is None else faulty[member][kept]
+        healthy, faults = (~marked).sum(), marked.sum()
+        if healthy < _FEWEST_HEALTHY or (faulty is not None and faults < _FEWEST_FAULTY):
+            whose = f" for asset {name!r}" if len(options) > 1 else ""
+            raise InputError(
+                f"Learning weights needs {_FEWEST_HEALTHY} healthy rows and, with faulty=, "
+                f"{_FEWEST_FAULTY} faulty ones. There are {healthy} and {faults}{whose}."
+            )
+        labels.append(marked)
+
+    def prepared(member: int, rows: int) -> tuple[tuple[Any, ...], None]:
+        arguments, _ = fitting.prepare(starts[member], columns, histories[member], rows)
+        marks = None if faulty is None else np.pad(labels[member], (0, rows - len(labels[member])))
+        return (*arguments, marks, np.float32(learning_rate)), None
+
+    learned, _ = fitting.in_batches(
+        starts[0], placement, histories, prepared, _learner(rounds, steps)
     )
-    (history,) = fitting.histories(batch)
-    kept = history.kept & np.isfinite(history.conditions).all(axis=1)
-    marks = inputs.per_row(faulty, "faulty", batch.lengths, "bool")
-    marked = np.zeros(kept.sum(), bool) if marks is None else marks[0][kept]
-    if (~marked).sum() < _FEWEST_HEALTHY or (marks is not None and marked.sum() < _FEWEST_FAULTY):
-        raise InputError(
-            f"Learning weights needs {_FEWEST_HEALTHY} healthy rows and, with faulty=, "
-            f"{_FEWEST_FAULTY} faulty ones. There are {(~marked).sum()} and {marked.sum()}."
+
+    def named(member: int) -> Learning:
+        weights, *losses = take(learned, member)
+        return Learning(
+            dict(zip(columns[1].names, weights.channels.tolist(), strict=True)),
+            dict(zip(columns[0].names, weights.conditions.tolist(), strict=True)),
+            *losses,
         )
-    rows = fitting.bucket(len(marked))
-    config, x, y, *_ = fitting.prepare(options, named, history, rows)
-    labels = None if marks is None else np.pad(marked, (0, rows - len(marked)))
-    learned = jax.device_get(learning.learn(config, x, y, labels, np.float32(rate), rounds, steps))
-    weights = {
-        "channel_weights": dict(
-            zip(named[1].names, learned.weights.channels.tolist(), strict=True)
-        ),
-        "condition_weights": dict(
-            zip(named[0].names, learned.weights.conditions.tolist(), strict=True)
-        ),
-    }
-    return weights, [learned.training_loss.tolist(), learned.held_out_loss.tolist()]
+
+    return {name: named(member) for member, name in enumerate(options)}

@@ -103,6 +103,16 @@ def test_length_scales_find_an_irrelevant_condition():
     assert_allclose(mean[:3, 0], np.sin(7 * POINTS[:3, 0]), atol=0.03)
 
 
+def test_length_scales_find_detail_on_top_of_a_smooth_manifold():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=(200, 2))
+    y = 5 * x[:, 1:] + 0.2 * np.sin(25 * x[:, :1]) * np.sin(20 * x[:, 1:])
+    noisy = y + 0.1 * rng.normal(size=y.shape)
+    mean, *_ = krige(x, x, noisy, np.full((1, 1), 0.01), np.ones(200))
+    # A plane, which the smooth maximum of the likelihood gives, misses by 0.1.
+    assert np.std(mean - y) < 0.07
+
+
 def test_float32_holds_on_tight_regimes():
     rng = np.random.default_rng(1)
     regimes = rng.uniform(size=(6, 2))

@@ -91,3 +91,8 @@ def test_synthetic_truth(channels):
     faults *= 0.1 * size / np.linalg.norm(faults, axis=1, keepdims=True)
     result = fitted.score(test.conditions[:4096], test.responses[:4096] + faults)
     assert np.mean(result.score > result.limit) > 0.7
+
+    # Six standard deviations on one channel, which the norm alone finds in 1 % of rows at N=1000.
+    spiked = test.responses[:4096] + 0.6 * (np.arange(channels) == 3)
+    result = fitted.score(test.conditions[:4096], spiked)
+    assert np.mean(result.score > result.limit) > 0.5

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 import shelljax as sj
 
@@ -168,3 +169,26 @@ def test_reset_forgets_the_alarm(monitor, draw):
     again = monitor.reset().score(x, y)
     assert (again.first_row, again.events()) == (0, [])
     assert_array_equal(again.trend, fresh.trend)
+
+
+def test_a_wandering_channel_does_not_hide_a_drift_in_a_steady_one(draw):
+    x, y = draw(6000, seed=0)
+    noise = np.random.default_rng(5).normal(size=6000)
+    y[:, 0] += signal.lfilter([0.3 * (1 - 0.98**2) ** 0.5], [1, -0.98], noise)
+    y[5000:, 4] += 0.15
+    alarm = sj.Monitor().fit(x[:2000], y[:2000]).score(x[2000:], y[2000:]).alarm
+    assert alarm[:3000].mean() < 0.003
+    assert alarm[3100:].mean() > 0.8
+
+
+def test_a_row_scores_the_same_beside_incomplete_ones(monitor, faulty):
+    x, y = faulty
+    whole = monitor.score(x, y)
+    y[-1, 3] = np.nan
+    assert_allclose(monitor.score(x, y).score[:-1], whole.score[:-1], atol=1e-4)
+
+
+def test_a_monitor_tells_where_its_stream_stands(monitor, faulty):
+    assert (monitor.status, monitor.rows_seen, np.isnat(monitor.last_time)) == ("ok", 0, True)
+    monitor.update(*faulty, time=TIMES)
+    assert (monitor.status, monitor.rows_seen, monitor.last_time) == ("alarm", 400, TIMES[-1])

@@ -214,3 +214,27 @@ def test_two_processes_give_one_devices_result(fleet, saved, tmp_path):
     )
     processes = [launch(setup.format(index), saved, tmp_path / "out") for index in range(2)]
     check(processes, fleet, tmp_path / "out", 2)
+
+
+def test_each_asset_learns_the_weights_that_it_learns_alone(tmp_path):
+    runs = {
+        name: simulate.machine(256).with_fault(simulate.Fault(220, 3, [channel]))
+        for name, channel in (("p", 1), ("q", 5))
+    }
+    x, y, faulty = (
+        {name: getattr(run, part) for name, run in runs.items()}
+        for part in ("conditions", "responses", "faulty")
+    )
+    sj.Fleet(false_alarm_rate=0.05).learn_weights(x, y, faulty=faulty).save(tmp_path / "tuned")
+    tuned = sj.Fleet.load(tmp_path / "tuned")
+    heaviest = {a: max(one.channels, key=one.channels.get) for a, one in tuned.learning.items()}
+    assert heaviest == {"p": "y1", "q": "y5"}
+
+    alone = sj.Monitor(false_alarm_rate=0.05).learn_weights(x["q"], y["q"], faulty=faulty["q"])
+    assert alone.options["channel_weights"] == pytest.approx(tuned.learning["q"].channels, rel=0.01)
+    tuned.refit([x["q"]], [y["q"]], assets=["q"], exclude=[faulty["q"]])
+    expected = alone.score(x["q"], y["q"]).score
+    np.testing.assert_allclose(tuned.score(x, y).score[1], expected, atol=0.02)
+    assert list(tuned.remove(["p"]).learning) == ["q"]
+    with pytest.raises(sj.InputError, match="and 0 for asset 'q'"):
+        tuned.learn_weights(x, y, faulty=faulty | {"q": np.zeros(256, bool)})

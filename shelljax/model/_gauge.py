@@ -14,8 +14,8 @@ from shelljax.model._config import Config
 
 # A row this many times beyond the trend's bound is garbage: it alarms, but is not averaged in.
 _GARBAGE = 1e3
-# Some 2 % of Gaussian rows pass this onset. A larger gain would cost faults spread over channels.
-_ONSET, _GAIN = 1.75, 0.7
+# Some 1 % of Gaussian rows pass this onset. A larger gain would cost faults spread over channels.
+_ONSET, _GAIN = 2.0, 0.6
 # A channel wanders if its moving average has over this many times the variance of white noise's.
 _WANDERS = 1.5
 

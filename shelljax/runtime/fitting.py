@@ -18,7 +18,7 @@ from shelljax.runtime.placement import Placement, over_assets
 
 _BLOCK = 256
 _FEWEST_SAMPLED, _MOST_SAMPLED = 2048, 2**17
-_CPU_ASSETS = 4
+_CPU_ASSETS, _LARGE_FLEET = 8, 128
 
 
 class History(NamedTuple):
@@ -139,7 +139,10 @@ def in_batches(
             options.memory / placement.workers / (rows * _bytes_per_row(options, channels))
         )
         size = min(affordable, len(members) // (devices * placement.workers))
-        size = devices * max(min(size, _CPU_ASSETS) if placement.on_cpu else size, 1)
+        if placement.on_cpu:
+            # A batch only saves calls, which pays for compiling it only in a large fleet.
+            size = min(affordable, _CPU_ASSETS) if len(members) >= _LARGE_FLEET else 1
+        size = devices * max(size, 1)
         jobs += [
             (members[start : start + size], size, rows) for start in range(0, len(members), size)
         ]
@@ -149,7 +152,7 @@ def in_batches(
         parts = [prepared(member, rows) for member in members]
         parts += parts[-1:] * (size - len(members))
         arguments, kept = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-        result = placement.compiled(over_assets(function))(*placement.feed(arguments))
+        result = placement.compiled(over_assets(function, in_turn=placement.on_cpu))(*placement.feed(arguments))
         return take((placement.fetch(result), kept), slice(len(members)))
 
     order = np.argsort(np.concatenate([members for members, _, _ in jobs]))

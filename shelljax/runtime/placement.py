@@ -108,11 +108,16 @@ def _compiled(placement: Placement, function: Callable[..., PyTree], donate: int
 
 
 @cache
-def over_assets(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`vmap`, except that a lone asset runs as the unbatched program, which compiles faster."""
+def over_assets(function: Callable[..., PyTree], *, in_turn: bool = False) -> Callable[..., PyTree]:
+    """`vmap`, except that a lone asset runs as the unbatched program, which compiles faster.
+
+    With `in_turn` the assets run one after another, each rounded as it would be alone.
+    """
 
     def mapped(*arguments: PyTree) -> PyTree:
         if len(jax.tree.leaves(arguments)[0]) > 1:
+            if in_turn:
+                return jax.lax.map(lambda one: function(*one), arguments)
             return jax.vmap(function)(*arguments)
         result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
         return jax.tree.map(lambda leaf: leaf[None], result)

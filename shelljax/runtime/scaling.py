@@ -46,18 +46,20 @@ def measure(rows: Float[np.ndarray, "rows columns"]) -> Scale:
 
 def to_device(values: np.ndarray, centre: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
     """Centre in float64, which float32 could not do to a large offset, and scale into `out`."""
-    try:
-        # The difference is seldom beyond float32's range, so it can go straight into `out`.
-        with np.errstate(over="raise", under="raise", invalid="ignore"):
-            narrow = centre.astype(values.dtype)
-            np.subtract(values, narrow if np.array_equal(narrow, centre) else centre, out=out)
-            out *= (1 / spread).astype(out.dtype)
-    except FloatingPointError:
-        with np.errstate(all="ignore"):
-            scaled = (values - centre) / spread
-            # A finite reading too large for float32 is garbage to alarm on, not a missing cell.
-            largest = np.finfo(out.dtype).max
-            out[...] = np.where(np.isfinite(values), np.clip(scaled, -largest, largest), np.nan)
+    troubles: list[str] = []
+    with np.errstate(all="call", invalid="ignore", call=lambda kind, _: troubles.append(kind)):
+        narrow = centre.astype(values.dtype)
+        np.subtract(values, narrow if np.array_equal(narrow, centre) else centre, out=out)
+        out *= (1 / spread).astype(out.dtype)
+    if not troubles:
+        return
+    # Some cells left float32's range on the way. The others keep their bits, as in any other tile.
+    with np.errstate(all="ignore"):
+        # A finite reading too large for float32 is garbage to alarm on, not a missing cell.
+        largest = np.finfo(out.dtype).max
+        exact = np.clip((values - centre) / spread, -largest, largest)
+        lost = np.isfinite(values) & ~np.isclose(out, exact, rtol=1e-6, atol=0)
+        out[lost] = exact[lost]
 
 
 def _on_grid(values: np.ndarray, grid: np.ndarray | float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import gc
 from pathlib import Path
 
 import jax
@@ -8,6 +9,9 @@ import pytest
 # Most of the tests' time is compilation, and many compile the same programs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+# The rest is tracing, which these two shorten.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@
 JAX, polars and NumPy are imported only once a command runs, so that `--help` is quick.
 """
 
+import gc
 import io
 import sys
 
@@ -16,4 +17,6 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A column's name must not end a finished job on a terminal that cannot spell it.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Importing and tracing make millions of lasting objects, which need not be searched so often.
+    gc.set_threshold(100_000)
     app(prog_name="shelljax")

@@ -18,6 +18,9 @@ def enable() -> None:
     """Turn on JAX's compilation cache, leaving alone whatever the user has set."""
     import jax
 
+    # A cached program is still traced to find it, and noting source lines is much of that time.
+    if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
+        jax.config.update("jax_traceback_in_locations_limit", 0)
     # A full disk or a damaged entry costs only a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:

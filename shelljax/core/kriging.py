@@ -244,9 +244,11 @@ def _locate(manifold: Manifold, points: Array) -> tuple[Array, Array]:
     """The points in the eigenbasis, and the variance that noiseless clusters would leave there."""
     points = jnp.asarray(points, manifold.level.dtype)
     variogram = _variogram(points, manifold.centroids, manifold.length_scales)
-    coordinates = rows_dot(manifold.anchor[None] - variogram, manifold.basis)
     typical = jnp.sum(manifold.anchor * manifold.share)
-    prior = 2 * jnp.sum(variogram * manifold.share[None], axis=1) - typical
+    apart = jnp.sum(variogram * manifold.share[None], axis=1)
+    # The basis ignores a constant, but the sum rounds less without one.
+    covariance = (manifold.anchor - typical)[None] - (variogram - apart[:, None])
+    coordinates, prior = rows_dot(covariance, manifold.basis), 2 * apart - typical
     explained = jnp.sum(coordinates**2 * manifold.recovery[None], axis=1)
     # Signal-to-noise ratios pass 1e6, which would turn this difference's rounding into variance.
     return coordinates, jnp.maximum(prior - explained - 4 * _JITTER * (prior + typical), 0)

@@ -75,16 +75,19 @@ def _lengthened(blend: Blend, sizes: Sizes) -> Float[Array, " rows"]:
 def fit_blend(sizes: Sizes, keep: Bool[Array, " rows"]) -> Blend:
     """Put the peak and the plain length on the scale of the whitened one."""
 
-    def percentiles(values: Array, *shares: float) -> Array:
-        return quantiles(sort_kept(values, keep), keep.sum(), jnp.array(shares, values.dtype))
+    def percentiles(values: Array, shares: Array) -> Array:
+        return quantiles(sort_kept(values, keep), keep.sum(), shares.astype(values.dtype))
 
-    # The peak's scale comes from central percentiles, which a few wild rows cannot inflate.
-    middle, long = percentiles(sizes.length, 0.5, 0.9)
-    usual, high = percentiles(sizes.peak, 0.5, 0.9)
+    # The peak's scale comes from the 50th and 90th percentiles, which a few wild rows cannot
+    # inflate. Each is averaged with its neighbours, so that it does not hang on a single row.
+    bands = jnp.stack([jnp.linspace(0.35, 0.65, 32), jnp.linspace(0.84, 0.95, 32)])
+    middle, long = percentiles(sizes.length, bands).mean(axis=1)
+    usual, high = percentiles(sizes.peak, bands).mean(axis=1)
     # Quantized readings can leave the peak almost without spread.
     spread = jnp.maximum(high - usual, 0.1 * high)
     blend = Blend(0 * usual, usual + _ONSET * spread, _GAIN * ratio(long - middle, spread))
-    ours, theirs = (percentiles(one, 0.99)[0] for one in (_lengthened(blend, sizes), sizes.plain))
+    ours = percentiles(_lengthened(blend, sizes), jnp.array(0.99))
+    theirs = percentiles(sizes.plain, jnp.array(0.99))
     # The parity errs low where slow wandering leaves that percentile uncertain.
     effective = jnp.maximum(keep.sum(), 1) * independent_share(sizes.plain, keep)
     return blend._replace(parity=ratio(ours, theirs * (1 + 20 / effective)))

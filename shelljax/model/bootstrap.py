@@ -5,7 +5,7 @@ and on any devices, and `summarize` the stacked draws.
 
 >>> from shelljax import simulate
 >>> from shelljax.model import monitor
->>> data = simulate.machine(300)
+>>> data = simulate.machine(256)
 >>> model = jax.jit(monitor.fit)(monitor.Config(), data.conditions, data.responses)
 >>> sample = prepare(model, data.conditions, data.responses)
 >>> run(sample, jnp.array([[0.5]]), jax.random.key(0), resamples=64).sigma_m.shape

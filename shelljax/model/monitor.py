@@ -1,7 +1,7 @@
 """The whole monitor as pure functions for one asset: `fit`, then `init`, `step` and `scan`.
 
 >>> from shelljax import simulate
->>> data = simulate.machine(400)
+>>> data = simulate.machine(256)
 >>> model = jax.jit(fit)(Config(), data.conditions, data.responses)
 >>> state, info = jax.jit(step)(model, init(model), data.conditions[0], data.responses[0] + 1)
 >>> Status(int(info.status)).name

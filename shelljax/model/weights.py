@@ -7,7 +7,7 @@ row its noise, the whitening, or the value that a missing cell is given. Fit aga
 
 >>> from shelljax import simulate
 >>> from shelljax.model import monitor
->>> data = simulate.machine(300)
+>>> data = simulate.machine(256)
 >>> model = jax.jit(monitor.fit)(monitor.Config(), data.conditions, data.responses)
 >>> loss = lambda w: negative_log_likelihood(reweigh(model, w), data.conditions, data.responses)
 >>> jax.jit(jax.grad(loss))(of(model)).channels.shape

@@ -147,12 +147,14 @@ def in_batches(
             (members[start : start + size], size, rows) for start in range(0, len(members), size)
         ]
 
+    call = placement.compiled(over_assets(function, in_turn=placement.on_cpu), large=True)
+
     def work(job: tuple[np.ndarray, int, int]) -> tuple[PyTree, PyTree]:
         members, size, rows = job
         parts = [prepared(member, rows) for member in members]
         parts += parts[-1:] * (size - len(members))
         arguments, kept = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-        result = placement.compiled(over_assets(function, in_turn=placement.on_cpu))(*placement.feed(arguments))
+        result = call(*placement.feed(arguments))
         return take((placement.fetch(result), kept), slice(len(members)))
 
     order = np.argsort(np.concatenate([members for members, _, _ in jobs]))

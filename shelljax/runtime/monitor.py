@@ -38,9 +38,9 @@ class Monitor:
     `sigma_m`, `channel_weights`, `condition_weights` and `memory`. docs/monitor.md explains them.
 
     >>> from shelljax import simulate
-    >>> run = simulate.machine(500).with_fault(simulate.Fault(start=490, size=10, channels=[2]))
-    >>> monitor = Monitor(false_alarm_rate=0.005).fit(run.conditions[:400], run.responses[:400])
-    >>> event = monitor.score(run.conditions[490:], run.responses[490:]).events()[0]
+    >>> run = simulate.machine(2010).with_fault(simulate.Fault(2000, size=10, channels=[2]))
+    >>> monitor = Monitor().fit(run.conditions[:2000], run.responses[:2000])
+    >>> event = monitor.score(run.conditions[2000:], run.responses[2000:]).events()[0]
     >>> event.kind, event.channels[0].channel
     ('sudden', 'y2')
     """

@@ -78,9 +78,14 @@ class Placement:
 
         return jax.tree.map(one, tree)
 
-    def compiled(self, function: Callable[..., PyTree], donate: int | None = None) -> Any:
-        """`function` of one device's part, run on every device with no traffic between them."""
-        return _compiled(self, function, donate)
+    def compiled(
+        self, function: Callable[..., PyTree], donate: int | None = None, *, large: bool = False
+    ) -> Any:
+        """`function` of one device's part, run on every device with no traffic between them.
+
+        A `large` program, such as a fit, usually takes longer to compile than to run.
+        """
+        return _compiled(self, function, donate, large)
 
     def each(self, work: Callable[[Job], Outcome], jobs: Iterable[Job]) -> Iterator[Outcome]:
         """Do the jobs, several at a time where that helps, and yield the outcomes in order."""
@@ -98,13 +103,18 @@ class Placement:
 
 
 @cache
-def _compiled(placement: Placement, function: Callable[..., PyTree], donate: int | None) -> Any:
+def _compiled(
+    placement: Placement, function: Callable[..., PyTree], donate: int | None, large: bool
+) -> Any:
     if len(placement.devices) > 1:
         mesh, split = placement.sharding.mesh, placement.sharding.spec
         function = jax.shard_map(
             function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
         )
-    return jax.jit(function, donate_argnums=donate)
+    # JAX 0.10 still has XLA's older CPU code generator, which compiles in two thirds of the time.
+    older = large and placement.on_cpu and jax.__version_info__[:2] == (0, 10)
+    options = {"xla_cpu_use_fusion_emitters": False} if older else None
+    return jax.jit(function, donate_argnums=donate, compiler_options=options)
 
 
 @cache

@@ -75,16 +75,17 @@ def compare():
     ours = jax.jit(jax.vmap(lambda x, y: comparator.scan(config, comparator.init(config), x, y)))
 
     def agrees(mine, theirs):
+        state, info = jax.tree.map(lambda *parts: np.concatenate(parts), *mine)
         return (
-            close(mine[0].radius, theirs[0], 1e-3)
-            and np.mean(mine[1].match[:, 2:] != theirs[1][:, -254:]) < 1e-4
+            close(state.radius, theirs[0], 1e-3)
+            and np.mean(info.match[:, 2:] != theirs[1][:, -254:]) < 1e-4
         )
 
     peers = [
         Peer("NumPy", partial(plain.comparator, rows, references), agrees),
         Peer("Numba, 2 threads", partial(threads, 2, by_hand.comparator, rows, references), agrees),
     ]
-    run = partial(ours, *jax.device_put((rows, references)))
+    run = in_threads(ours, rows, references)
     return Case(
         "Comparator, fleet", "A=1,024, T=256, N=100", run, rows.nbytes, 3 * rows.size, peers
     )

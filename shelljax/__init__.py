@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from shelljax.runtime.monitor import Monitor, load
     from shelljax.runtime.result import Blame, Event, Result
     from shelljax.runtime.summary import Summary
+    from shelljax.runtime.tuning import Learning
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Event",
     "Fleet",
     "InputError",
+    "Learning",
     "Monitor",
     "Result",
     "Summary",
@@ -33,6 +35,7 @@ _HOMES = {
     "Blame": "result",
     "Event": "result",
     "Fleet": "fleet",
+    "Learning": "tuning",
     "Monitor": "monitor",
     "Result": "result",
     "Summary": "summary",

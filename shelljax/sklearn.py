@@ -1,9 +1,7 @@
 """`Monitor` as a scikit-learn outlier detector."""
 
-import tempfile
 from collections.abc import Sequence
 from numbers import Integral
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -136,19 +134,3 @@ class ShellDetector(OutlierMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A monitor holds devices and compiled code, which do not pickle; its file does.
-        state = dict(super().__getstate__())
-        if "monitor_" in state:
-            with tempfile.TemporaryDirectory() as folder:
-                self.monitor_.save(path := Path(folder, "monitor"))
-                state["monitor_"] = path.read_bytes()
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "monitor_" in state:
-            with tempfile.TemporaryDirectory() as folder:
-                (path := Path(folder, "monitor")).write_bytes(state["monitor_"])
-                state = state | {"monitor_": Monitor.load(path)}
-        super().__setstate__(state)

@@ -21,6 +21,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(BLOCK.findall(PAGES[page])), page.name, "exec"), {})
 
 
+def test_the_readme_example_prints_what_it_says(capsys):
+    (example,) = BLOCK.findall(PAGES[ROOT / "README.md"])
+    exec(example, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*# (.*)", example)
+
+
 def test_links_lead_somewhere():
     links = [
         (page, link)

@@ -18,6 +18,7 @@ MODULES = [
 ]
 # Pytrees to pass along, whose fields are not for users to read.
 OPAQUE = {"monitor.Model", "monitor.State", "bootstrap.Sample", "kriging.Manifold", "metric.Metric"}
+UNSTABLE_FIELDS = {"radius_lost", "variance_lost", "clearance"}
 
 
 def signature(function):
@@ -36,7 +37,8 @@ def members(path, kind):
         names = (
             kind._fields if issubclass(kind, tuple) else [f.name for f in dataclasses.fields(kind)]
         )
-        yield f"{path}: {', '.join(name for name in names if name[0] != '_')}", kind
+        stable = [name for name in names if name[0] != "_" and name not in UNSTABLE_FIELDS]
+        yield f"{path}: {', '.join(stable)}", kind
     else:
         yield path + signature(kind), kind
     ours = {

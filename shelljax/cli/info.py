@@ -1,7 +1,5 @@
 """`shelljax info`."""
 
-from typing import Any
-
 import shelljax as sj
 from shelljax.cli import flags, reading, terminal
 from shelljax.errors import listing
@@ -27,17 +25,15 @@ def info(model: flags.ModelPath) -> None:
     header = ("Rows seen", "Last time", "Status")
     terminal.say("")
     if isinstance(loaded, sj.Monitor):
-        terminal.table(header, [_standing(loaded.rows_seen, loaded.last_time, loaded.status)])
+        status = "alarm" if loaded.in_alarm else "ok"
+        terminal.table(header, [(f"{loaded.rows_seen:,}", loaded.last_time or "-", status)])
         return
-    streams = zip(loaded.rows_seen, loaded.last_time, loaded.status.items(), strict=True)
+    seen, times, statuses = loaded.rows_seen, loaded.last_time, loaded.status
     terminal.table(
-        ("Asset", *header),
-        ((name, *_standing(rows, time, status)) for rows, time, (name, status) in streams),
+        ("Asset", *header), ((a, f"{seen[a]:,}", times[a] or "-", statuses[a]) for a in seen)
     )
-
-
-def _standing(rows: int, time: Any, status: str) -> tuple[object, ...]:
-    return f"{rows:,}", time.item() or "-", status
+    if loaded.learning:
+        terminal.say("", f"With learned weights: {listing(loaded.learning, _MOST_NAMES)}")
 
 
 def _as_typed(name: str, value: object) -> str:

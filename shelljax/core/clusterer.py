@@ -55,7 +55,8 @@ class State(NamedTuple):
     """The clusters: the paper's `p`, `C` and `V`, and what the next decision needs.
 
     `low` and `high` bound the masked columns, `searches` counts the pair searches (figure 4), and
-    `clearance` lets a search skip clusters. It holds for the weights that it was built with.
+    `clearance` lets a search skip clusters. It holds for the weights that it was built with, and is
+    not a stable interface.
     """
 
     population: Int[Array, " clusters"]

@@ -13,7 +13,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _loops, shell
-from shelljax.core._numerics import floating, norm, ratio, sqrt
+from shelljax.core._numerics import floating, ratio, sqrt
+from shelljax.core._reductions import row_sum
 
 __all__ = ["Config", "Info", "State", "init", "scan", "step"]
 
@@ -42,7 +43,7 @@ class State(NamedTuple):
     """The shell so far: the paper's `m`, `shelldist` and `shellvar`.
 
     The two `lost` fields carry what rounding dropped, so that averages over many millions of rows
-    keep moving in float32.
+    keep moving in float32. They are not a stable interface.
     """
 
     count: Int[Array, ""]  # type: ignore[assignment]
@@ -106,7 +107,7 @@ _judge_all = _loops.scanned(_judge)
 @jax.custom_jvp
 def _distances(offsets: Float[Array, "rows channels"]) -> Float[Array, " rows"]:
     """Norms with derivative 0 where they are not finite, so a skipped row spoils no gradient."""
-    return norm(offsets)
+    return sqrt(row_sum(offsets * offsets))
 
 
 @_distances.defjvp

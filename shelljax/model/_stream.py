@@ -47,7 +47,7 @@ class Info(NamedTuple):
         opens: The row opens an event.
         peaks: The row is its event's worst so far.
         closes: The row ends the quiet gap after an event.
-        sudden: The row is over its own limit, and the trend is not yet.
+        sudden: The row is over its own limit, whatever the trend says.
         evidence: The whitened residual behind the stronger of the two comparisons.
     """
 
@@ -160,7 +160,7 @@ def scan(
         trend=jnp.where(measured, trend_score, jnp.nan),
         status=status,
         **raised._asdict(),
-        sudden=(fast > 1) & (slow <= 1),
+        sudden=fast > 1,
         evidence=jnp.where((fast >= slow)[:, None], departure.whitened, averaged),
     )
     return State(gate, trend, alarms), info

@@ -28,7 +28,7 @@ from shelljax.model import _departure, _resampling, _stream
 from shelljax.model._fit import Model
 from shelljax.model._resampling import GROUP
 
-__all__ = ["GROUP", "Draws", "Sample", "Spread", "draw", "prepare", "run", "summarize"]
+__all__ = ["Draws", "Sample", "Spread", "draw", "prepare", "run", "summarize"]
 
 Depth = Literal["reweight", "recluster"]
 

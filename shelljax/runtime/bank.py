@@ -126,12 +126,12 @@ class Bank:
     def locate(self, names: Sequence[str] | None, count: int) -> np.ndarray:
         """The positions of `count` assets: those named, or else all."""
         if count != len(self.assets if names is None else names):
-            expected = (
-                f"the fleet has {len(self.assets)}" if names is None else f"{len(names)} are named"
+            remedy = (
+                f"the fleet has {len(self.assets)}. Say whose with assets="
+                if names is None
+                else f"assets= names {len(names)}. Give one asset's table as [table]"
             )
-            raise InputError(
-                f"There are rows for {count} assets, but {expected}. Say whose with assets=."
-            )
+            raise InputError(f"There are rows for {count} assets, but {remedy}.")
         if names is None:
             return np.arange(count)
         try:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import asdict
+from datetime import datetime
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +14,12 @@ from shelljax.model.bootstrap import Spread
 from shelljax.runtime import inputs, queries, resampling, result, store, streaming, summary, tuning
 from shelljax.runtime.options import require
 from shelljax.runtime.result import Result
-from shelljax.runtime.roster import Names, Roster
+from shelljax.runtime.roster import Names
+from shelljax.runtime.stored import Stored
 from shelljax.runtime.summary import Summary
 
 
-class Fleet(Roster):
+class Fleet(Stored):
     """`Monitor` with a leading asset axis. Each asset gets what it would get alone.
 
     It takes `Monitor`'s options, and `devices`, by default all that JAX sees. Data is an array of
@@ -63,14 +65,14 @@ class Fleet(Roster):
         return dict(zip(bank.assets, standing.tolist(), strict=True))
 
     @property
-    def rows_seen(self) -> np.ndarray:
-        """How many rows of each asset's stream `update` has been given."""
-        return self._stream.ledger.rows.copy()
+    def rows_seen(self) -> dict[str, int]:
+        """How many rows `update` has been given since each asset's stream started."""
+        return dict(zip(self.assets, self._stream.ledger.rows.tolist(), strict=True))
 
     @property
-    def last_time(self) -> np.ndarray:
-        """The latest time that `update` has been given for each asset, or NaT."""
-        return self._stream.ledger.last_time.copy()
+    def last_time(self) -> dict[str, datetime | None]:
+        """The latest time that `update` has been given for each asset."""
+        return dict(zip(self.assets, self._stream.ledger.last_time.tolist(), strict=True))
 
     @property
     def learning(self) -> dict[str, tuning.Learning]:

@@ -175,16 +175,20 @@ def per_row(values: Any, name: str, lengths: np.ndarray, dtype: str) -> Stack | 
             array = np.vectorize(_in_utc, [object])(array)
         return array.astype(dtype)
 
+    def fill(array: np.ndarray, *shape: int) -> np.ndarray:
+        try:
+            return np.broadcast_to(array, shape)
+        except ValueError:
+            raise ValueError(f"its shape is {array.shape}") from None
+
     try:
         if isinstance(values, list | tuple) and len(values) == len(lengths) and np.ndim(values[0]):
-            return [
-                np.broadcast_to(convert(one), (n,)) for one, n in zip(values, lengths, strict=True)
-            ]
+            return [fill(convert(one), n) for one, n in zip(values, lengths, strict=True)]
         array = convert(values)
         if (lengths != lengths[0]).any():
-            return [np.broadcast_to(array, (length,)) for length in lengths]
+            return [fill(array, length) for length in lengths]
         array = array[:, None] if lengths[0] == 1 and array.ndim == 1 else array
-        return np.broadcast_to(array, (len(lengths), lengths[0]))
+        return fill(array, len(lengths), lengths[0])
     except (TypeError, ValueError) as error:
         kind = "true or false" if dtype == "bool" else "a date and time"
         raise InputError(

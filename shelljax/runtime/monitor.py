@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from datetime import datetime
 from typing import Any, Self
 
 import jax
@@ -69,19 +70,19 @@ class Monitor:
         return self._fleet.channels
 
     @property
-    def status(self) -> str:
-        """The stream's standing after its last judged row: "ok" or "alarm"."""
-        return next(iter(self._fleet.status.values()))
+    def in_alarm(self) -> bool:
+        """Whether the last row that `update` judged was in alarm."""
+        return "alarm" in self._fleet.status.values()
 
     @property
     def rows_seen(self) -> int:
-        """How many rows of the stream `update` has been given."""
-        return int(self._fleet.rows_seen[0])
+        """How many rows `update` has been given since the stream started."""
+        return next(iter(self._fleet.rows_seen.values()))
 
     @property
-    def last_time(self) -> np.datetime64:
-        """The latest time that `update` has been given, or NaT."""
-        return self._fleet.last_time[0]
+    def last_time(self) -> datetime | None:
+        """The latest time that `update` has been given."""
+        return next(iter(self._fleet.last_time.values()))
 
     @property
     def learning(self) -> tuning.Learning | None:

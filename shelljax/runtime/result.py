@@ -55,7 +55,7 @@ class Event:
         alarms: The number of rows in alarm.
         score: The score at the peak.
         trend: The trend at the peak.
-        kind: "sudden" if a single row's score raised it, "slow" if the trend did.
+        kind: "sudden" if its first row was over the score's limit, "slow" if only the trend was.
         open: Whether later rows can still prolong it.
         channels: The channels to blame, worst first.
     """

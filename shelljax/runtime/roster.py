@@ -1,6 +1,5 @@
-"""The part of a fleet that makes and changes its models: fitting, membership and files."""
+"""The part of a fleet that makes and changes its models: fitting and membership."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 from shelljax.errors import InputError
-from shelljax.runtime import fitting, inputs, ledger, store, summary, tuning
+from shelljax.runtime import fitting, inputs, ledger, summary, tuning
 from shelljax.runtime.bank import Bank, join, take
 from shelljax.runtime.inputs import Batch, Columns
 from shelljax.runtime.options import ADJUSTABLE, Options, checked
@@ -91,6 +90,7 @@ class Roster:
                 )
         if columns is None or not samplers:
             raise InputError("The history has no chunk.")
+        tuning.check_columns([self._learned.get(name) for name in positions], columns)
         fitted = fitting.fit(
             [self._options_of(name) for name in positions],
             self._placement,
@@ -237,38 +237,4 @@ class Roster:
                 summary.warn(bank, changed, np.arange(len(bank.assets)), only_rate=True)
             self._fitted = self._fitted._replace(bank=bank)
         self._options = changed
-        return self
-
-    def _save(self, path: str | os.PathLike[str], kind: str) -> None:
-        bank, state, books = self._stream
-        arrays = store.Arrays(bank.fitted(), bank.fetch(state), books)
-        if self._placement.devices[0].process_index == jax.process_index():
-            store.save(
-                path,
-                store.Contents(
-                    kind,
-                    self._options,
-                    bank.assets,
-                    bank.columns,
-                    self._learned,
-                    self.metadata,
-                    arrays,
-                ),
-            )
-
-    def _restore(self, contents: store.Contents) -> Self:
-        (model, *scales), state, books = contents.arrays
-        put = self._placement.put
-        self._options, self.metadata = contents.options, contents.metadata
-        self._learned = contents.learned
-        bank = Bank(
-            self._placement,
-            self._options.memory,
-            contents.assets,
-            contents.columns,
-            scales[0],
-            scales[1],
-            put(model),
-        )
-        self._fitted = Stream(bank, put(state), books)
         return self

@@ -18,6 +18,18 @@ class Scale(NamedTuple):
     resolution: Float[np.ndarray, "*assets columns"]
 
 
+def _step_of_constant(value: float) -> float:
+    """Twice the rounding that text, or a change between float32 and float64, can bring."""
+    step = 1e-12 * abs(value)
+    if not 1e-37 < abs(value) < 1e38:
+        return step
+    narrow = np.float32(value)
+    if float(narrow) == value and float(f"{value:.9g}") != value:
+        # Such a long decimal was a float32 already, and the true value may be either side of it.
+        return 1.01 * float(np.spacing(abs(narrow)))
+    return step + 2.02 * abs(float(narrow) - value)
+
+
 def measure(rows: Float[np.ndarray, "rows columns"]) -> Scale:
     """Each column's median, central range and step, none of which a few wild values can move."""
     if not len(rows):
@@ -38,10 +50,8 @@ def measure(rows: Float[np.ndarray, "rows columns"]) -> Scale:
         steps = np.diff(ordered, axis=1)
         step = np.where(steps > 0, steps, np.inf).min(axis=1, initial=np.inf)
     varies = (spread > 0) & np.isfinite(spread)
-    # A constant column's step is only the rounding that reading and writing it can bring.
-    return Scale(
-        centre, np.where(varies, spread, 1), np.where(varies, step, 1e-12 * np.abs(centre))
-    )
+    step[~varies] = [_step_of_constant(value) for value in centre[~varies].tolist()]
+    return Scale(centre, np.where(varies, spread, 1), step)
 
 
 def to_device(values: np.ndarray, centre: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
@@ -94,6 +104,7 @@ def rounding(
         # A sensor stuck on a round number is a fault, unless rounding the history gives just that.
         if len(levels) > 1 and np.diff(levels).min() < 1.5 * grid:
             return grid
-        if len(levels) == 1 and 0 < abs(levels[0] - centre) <= grid / 2 and span < grid < 1:
+        moved = abs(levels[0] - centre)
+        if len(levels) == 1 and 1e-7 * abs(centre) < moved <= grid / 2 and span < grid < 1:
             return grid
     return 0.0

@@ -145,6 +145,8 @@ def warn(bank: Bank, options: Options, which: np.ndarray, *, only_rate: bool = F
     )
     if only_rate:
         return
+    if twice := [name for name in bank.columns[0].names if name in bank.columns[1].names]:
+        warn_caller(f"Both a condition and a response, so never at fault: {quoted(twice)}.")
     say(~ok, f"Not fitted, for want of {FEWEST_ROWS} usable rows. Its rows will be 'missing'.")
     wild = ok & (facts.set_aside > 0.002 * facts.rows)
     say(

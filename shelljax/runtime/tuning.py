@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from shelljax.errors import InputError
+from shelljax.errors import InputError, quoted
 from shelljax.model import learning
 from shelljax.runtime import fitting
 from shelljax.runtime.bank import take
@@ -41,6 +41,17 @@ def applied(options: Options, found: Learning | None) -> Options:
     if found is None:
         return options
     return replace(options, channel_weights=found.channels, condition_weights=found.conditions)
+
+
+def check_columns(learned: list[Learning | None], columns: tuple[Columns, Columns]) -> None:
+    """Refuse a history that lacks a column which weights were learned for."""
+    for found in filter(None, learned):
+        pairs = zip((found.conditions, found.channels), columns, strict=True)
+        if lacking := [name for named, part in pairs for name in named.keys() - part.names]:
+            raise InputError(
+                f"Weights were learned for {quoted(sorted(lacking))}, which this history lacks. "
+                "For other columns, start a new Monitor or Fleet."
+            )
 
 
 @cache

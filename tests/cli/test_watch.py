@@ -105,7 +105,9 @@ def test_kills_lose_no_event(cli, plant, tmp_path):
             assert any("Skipped line" in line for line in child.stderr)
             child.kill()
             output += child.stdout.read()
-    assert sj.Fleet.load(tmp_path / "state").last_time[0] >= np.datetime64(plant.rows["stamp"][299])
+    assert np.datetime64(sj.load(tmp_path / "state").last_time) >= np.datetime64(
+        plant.rows["stamp"][299]
+    )
     output += cli("watch", *words, tmp_path / "state", input=text).stdout
 
     def essence(events):

@@ -189,6 +189,15 @@ def test_a_row_scores_the_same_beside_incomplete_ones(monitor, faulty):
 
 
 def test_a_monitor_tells_where_its_stream_stands(monitor, faulty):
-    assert (monitor.status, monitor.rows_seen, np.isnat(monitor.last_time)) == ("ok", 0, True)
+    assert (monitor.in_alarm, monitor.rows_seen, monitor.last_time) == (False, 0, None)
     monitor.update(*faulty, time=TIMES)
-    assert (monitor.status, monitor.rows_seen, monitor.last_time) == ("alarm", 400, TIMES[-1])
+    assert (monitor.in_alarm, monitor.rows_seen, monitor.last_time) == (True, 400, TIMES[-1].item())
+
+
+@pytest.mark.parametrize("persistence", [(1, 1), (3, 5), (20, 30)])
+@pytest.mark.parametrize("size", [0.8, 3.0])
+def test_a_step_is_sudden_however_long_persistence_waits(monitor, draw, persistence, size):
+    x, y = draw(60)
+    y[20:, 2] += size
+    (event,) = monitor.adjust(persistence=persistence).score(x, y).events()
+    assert (event.start, event.kind) == (19 + persistence[0], "sudden")

@@ -235,6 +235,8 @@ def test_each_asset_learns_the_weights_that_it_learns_alone(tmp_path):
     tuned.refit([x["q"]], [y["q"]], assets=["q"], exclude=[faulty["q"]])
     expected = alone.score(x["q"], y["q"]).score
     np.testing.assert_allclose(tuned.score(x, y).score[1], expected, atol=0.02)
+    with pytest.raises(sj.InputError, match="learned for 'y7', which this history lacks"):
+        alone.fit(x["q"], y["q"][:, :7])
     assert list(tuned.remove(["p"]).learning) == ["q"]
     with pytest.raises(sj.InputError, match="and 0 for asset 'q'"):
         tuned.learn_weights(x, y, faulty=faulty | {"q": np.zeros(256, bool)})

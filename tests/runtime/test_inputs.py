@@ -341,3 +341,10 @@ def test_bad_rows_are_refused_and_change_nothing(monitor, draw, change, message)
     after = monitor.score(x, y)
     assert after.first_row == 50
     assert_array_equal(after.trend, before.trend)
+
+
+def test_a_column_in_both_roles_is_pointed_out(history):
+    x, y = history
+    responses = pd.DataFrame(y[:, :7]).assign(load=x[:, 0])
+    with pytest.warns(sj.DataWarning, match="Both a condition and a response.*'load'"):
+        sj.Monitor().fit(responses[["load"]], responses)

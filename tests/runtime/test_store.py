@@ -116,3 +116,13 @@ def test_a_failed_write_leaves_the_old_file_whole(monitor, path, draw, monkeypat
         monitor.save(path)
     assert path.read_bytes() == old
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_pickle_continues_the_stream(monitor, draw):
+    x, y = draw(120)
+    monitor.metadata["site"] = "north"
+    monitor.update(x[:60], y[:60] + 0.1)
+    copy = pickle.loads(pickle.dumps(monitor))
+    assert (copy.metadata, copy.rows_seen) == ({"site": "north"}, 60)
+    assert copy.update(x[60:], y[60:]).to_frame().equals(monitor.update(x[60:], y[60:]).to_frame())
+    assert pickle.loads(pickle.dumps(sj.Fleet(clusters=9))).options["clusters"] == 9

@@ -78,9 +78,12 @@ def figures(folder, data, tiny):
     model, new, scores = folder / "model.shell", folder / "new.csv", folder / "scores.csv"
 
     yield "`--help`, median of 5", f"{np.median([measure('--help')[0] for _ in range(5)]):.2f} s"
-    for cache in ("cold", "warm"):
-        seconds, _ = measure("fit", history, "--conditions", conditions, "-o", model)
-        yield f"`fit`, {frame.height:,} rows × {frame.width}, {cache} cache", f"{seconds:.1f} s"
+    cold, *warm = (
+        measure("fit", history, "--conditions", conditions, "-o", model)[0] for _ in range(6)
+    )
+    size = f"{frame.height:,} rows × {frame.width}"
+    yield f"`fit`, {size}, cold cache", f"{cold:.1f} s"
+    yield f"`fit`, {size}, warm cache, median of 5", f"{np.median(warm):.1f} s"
 
     sizes = (500, 1000) if tiny else (10**6, 10**7)
     for at, rows in enumerate(sizes):

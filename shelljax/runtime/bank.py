@@ -161,7 +161,9 @@ class Bank:
             out = np.empty((len(members), rows, scale.centre.shape[1]), np.float32)
             out[members < 0] = np.nan
             for slot, member, part in _pieces(stack, slots, chosen, window):
-                asset = which[member]
+                asset: Any = which[member]
+                if (np.diff(asset) == 1).all():
+                    asset = slice(asset[0], asset[-1] + 1)  # A view, where an index would copy.
                 scaling.to_device(
                     part,
                     scale.centre[asset, None],

@@ -121,13 +121,13 @@ def varying(start: PyTree) -> PyTree:
     return jax.tree.map(cast, start) if axes else start
 
 
-def scanned(step: Function, *, lockstep: bool = True) -> Function:
+def scanned(step: Function) -> Function:
     """`scan(config, state, rows)` for a `step(config, state, row)` without gathers or products."""
 
     def loop(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         return lax.scan(partial(step, config), varying(state), rows)
 
-    narrow, wide = kernel(loop, lockstep=lockstep), jax.jit(loop)
+    narrow, wide = kernel(loop, lockstep=True), jax.jit(loop)
 
     def scan(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         if len(jax.tree.leaves(rows)[0]) != 1:

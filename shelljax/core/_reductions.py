@@ -18,9 +18,15 @@ def _sums_plainly(
     return sums, tuple(peak.max(axis=-1) for peak in peaks)
 
 
-def _sums_in_one_loop(
-    terms: tuple[Array, ...], peaks: tuple[Array, ...]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+@jax.custom_jvp
+def row_sums(
+    terms: tuple[Shaped[Array, "... n"], ...], peaks: tuple[Float[Array, "... n"], ...] = ()
+) -> tuple[tuple[Shaped[Array, "..."], ...], tuple[Float[Array, "..."], ...]]:
+    """The sums of `terms`, and the maxima of the non-negative `peaks`, over the last axis.
+
+    XLA's CPU backend fuses a reduction of several operands with whatever computes them, and reads
+    the rows once. For a reduction of one it first writes the operand out.
+    """
     operands = (*terms, *map(_bits, peaks))
     rules = [lax.add] * len(terms) + [lax.max] * len(peaks)
     results = lax.reduce(
@@ -31,18 +37,6 @@ def _sums_in_one_loop(
     )
     largest = zip(results[len(terms) :], peaks, strict=True)
     return results[: len(terms)], tuple(lax.bitcast_convert_type(b, p.dtype) for b, p in largest)
-
-
-@jax.custom_jvp
-def row_sums(
-    terms: tuple[Shaped[Array, "... n"], ...], peaks: tuple[Float[Array, "... n"], ...] = ()
-) -> tuple[tuple[Shaped[Array, "..."], ...], tuple[Float[Array, "..."], ...]]:
-    """The sums of `terms`, and the maxima of the non-negative `peaks`, over the last axis.
-
-    XLA's CPU backend fuses a reduction of several operands with whatever computes them, and reads
-    the rows once. For a reduction of one it first writes the operand out.
-    """
-    return _sums_in_one_loop(terms, peaks)
 
 
 row_sums.defjvp(lambda primals, tangents: jax.jvp(_sums_plainly, primals, tangents))

@@ -138,11 +138,12 @@ def in_batches(
         affordable = int(
             options.memory / placement.workers / (rows * _bytes_per_row(options, channels))
         )
-        size = min(affordable, len(members) // (devices * placement.workers))
         if placement.on_cpu:
             # A batch only saves calls, which pays for compiling it only in a large fleet.
-            size = min(affordable, _CPU_ASSETS) if len(members) >= _LARGE_FLEET else 1
-        size = devices * max(size, 1)
+            wanted = _CPU_ASSETS if len(members) >= _LARGE_FLEET else 1
+        else:
+            wanted = len(members) // devices
+        size = devices * max(min(affordable, wanted), 1)
         jobs += [
             (members[start : start + size], size, rows) for start in range(0, len(members), size)
         ]

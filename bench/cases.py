@@ -11,8 +11,8 @@ import shelljax as sj
 from bench import plain
 from shelljax import simulate
 from shelljax.core import clusterer, comparator, kriging
-from shelljax.runtime.bank import take
-from shelljax.runtime.placement import Placement
+from shelljax.engine.devices import Devices
+from shelljax.values.stacks import take
 
 
 @dataclass
@@ -61,10 +61,10 @@ def threads(count, function, *arguments):
 
 def in_threads(function, *arrays):
     """XLA runs a loop on one core, so each thread takes some assets, as in `Fleet`."""
-    placement = Placement((jax.devices()[0],))
-    count = min(len(arrays[0]), placement.workers)
+    devices = Devices((jax.devices()[0],))
+    count = min(len(arrays[0]), devices.workers)
     parts = jax.device_put(list(zip(*(np.array_split(a, count) for a in arrays), strict=True)))
-    return lambda: list(placement.each(lambda part: jax.block_until_ready(function(*part)), parts))
+    return lambda: list(devices.each(lambda part: jax.block_until_ready(function(*part)), parts))
 
 
 def compare():
@@ -199,16 +199,14 @@ def krige():
 def fleet_of(assets, channels, clusters):
     """A fleet whose models are copies of eight fitted ones, since only scoring is timed."""
     fleet = sj.Fleet(clusters=clusters, false_alarm_rate=1e-6).fit(*machine(8, 1024, channels, 3))
-    bank = fleet._stream.bank
-    copies = take(bank.fitted(), np.arange(assets) % 8)
-    return fleet._restart(
-        bank.holding(copies, assets=tuple(map(str, range(assets)))), np.arange(assets)
-    )
+    fitted = fleet._live.fitted
+    copies = take(fitted.on_host(), np.arange(assets) % 8)
+    return fleet._start(fitted.holding(copies, assets=tuple(map(str, range(assets)))))
 
 
 def fleet_score():
     fleet, (x, y) = fleet_of(256, 100, 64), machine(256, 1024, 100, 3)
-    fitted = fleet._stream.bank.fitted()
+    fitted = fleet._live.fitted.on_host()
     singles = [take(fitted, asset) for asset in range(256)]
 
     def loop():
@@ -242,7 +240,7 @@ def fleet_score():
 
 def fleet_tick():
     fleet, (x, y) = fleet_of(4096, 100, 32), machine(4096, 64, 100, 3)
-    model = fleet._stream.bank.model
+    model = fleet._live.fitted.model
     # A tick reads neither the clusters' moments nor more than one row of the noise table.
     read = jax.tree.leaves((model.reference._replace(noise=None), model.calibration))
     size = sum(leaf.nbytes for leaf in read)
@@ -260,9 +258,9 @@ def reader(size):
     """Read this many bytes as fast as the device can."""
     if jax.default_backend() != "cpu":
         return partial(jax.jit(lambda block: block.sum()), jax.numpy.ones(size // 4, "float32"))
-    placement = Placement((jax.devices()[0],))
-    parts = [np.ones(size // 4 // placement.workers, np.int32) for _ in range(placement.workers)]
-    return lambda: list(placement.each(np.max, parts))
+    devices = Devices((jax.devices()[0],))
+    parts = [np.ones(size // 4 // devices.workers, np.int32) for _ in range(devices.workers)]
+    return lambda: list(devices.each(np.max, parts))
 
 
 def fleet_fit():
@@ -293,7 +291,7 @@ def fleet_fit():
 def bootstrap():
     (x,), (y,) = machine(1, 20_000, 100, 3)
     monitor = sj.Monitor(clusters=64).fit(x, y)
-    model, *scales = take(monitor._fleet._stream.bank.fitted(), 0)
+    model, *scales = take(monitor._fleet._live.fitted.on_host(), 0)
     u, v = (
         ((rows - s.centre) / s.spread).astype(np.float32)
         for rows, s in zip((x, y), scales, strict=True)

@@ -23,20 +23,20 @@ def comparator(rows, references):
     return radii[:, -1], squares[:, 1:] <= 16 * variances[:, :-1]
 
 
-def variogram(points, centroids, length_scales):
+def variogram(points, centroids, length_scales, less=0.0):
     square = cdist(points / length_scales, centroids / length_scales, "sqeuclidean").astype(
         points.dtype
     )
     s = np.sqrt(5 * square)
-    return 1 - (1 + s + s * s / 3) * np.exp(-s) + DRIFT / 2 * square
+    return 1 - (1 + s + s * s / 3) * np.exp(-s) + (DRIFT / 2 - less) * square
 
 
 def _locate(manifold, points):
-    gamma = variogram(points, manifold.centroids, manifold.length_scales)
-    coordinates = (manifold.anchor - gamma) @ manifold.basis
-    squares = coordinates**2
-    typical = manifold.anchor @ manifold.share
-    prior = 2 * (gamma @ manifold.share) - typical
+    rest = variogram(points, manifold.centroids, manifold.length_scales, manifold.curvature)
+    offsets = (points - manifold.centre) / manifold.length_scales
+    coordinates = (manifold.anchor - rest) @ manifold.basis + offsets @ manifold.slopes
+    squares, typical = coordinates**2, manifold.typical
+    prior = 2 * (rest @ manifold.share + manifold.curvature * np.sum(offsets**2, axis=1))
     gap = np.maximum(prior - squares @ manifold.recovery - 4e-6 * (prior + typical), 0)
     return coordinates @ manifold.coefficients + manifold.level, squares, gap
 

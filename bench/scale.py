@@ -17,7 +17,7 @@ def score(assets=4, rows=4096, channels=100):
 
 def tick(assets):
     fleet = fleet_of(assets, 100, 32)
-    held = sum(leaf.nbytes for leaf in jax.tree.leaves(fleet._stream[0].model)) / assets
+    held = sum(leaf.nbytes for leaf in jax.tree.leaves(fleet._live.fitted.model)) / assets
     return partial(fleet.update, *machine(assets, 1, 100, 3)), f"{held / 1e3:.0f} kB an asset"
 
 

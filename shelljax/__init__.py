@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 from shelljax.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
-    from shelljax.runtime.fleet import Fleet
-    from shelljax.runtime.monitor import Monitor, load
-    from shelljax.runtime.result import Blame, Event, Result
-    from shelljax.runtime.summary import Summary
-    from shelljax.runtime.tuning import Learning
+    from shelljax.events.describing import Blame, Event
+    from shelljax.fleet import Fleet
+    from shelljax.monitor import Monitor, load
+    from shelljax.result import Result
+    from shelljax.summary import Summary
+    from shelljax.values.state import Learning
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,10 +33,10 @@ __all__ = [
 
 # Names are imported on first use, so that `shelljax --help` does not wait for JAX.
 _HOMES = {
-    "Blame": "result",
-    "Event": "result",
+    "Blame": "events.describing",
+    "Event": "events.describing",
     "Fleet": "fleet",
-    "Learning": "tuning",
+    "Learning": "values.state",
     "Monitor": "monitor",
     "Result": "result",
     "Summary": "summary",
@@ -45,7 +46,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"shelljax.runtime.{_HOMES[name]}"), name)
+        return getattr(import_module(f"shelljax.{_HOMES[name]}"), name)
     if name in ("core", "model", "report", "signals", "simulate"):
         return import_module(f"shelljax.{name}")
     raise AttributeError(f"module 'shelljax' has no attribute {name!r}")

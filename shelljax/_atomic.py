@@ -3,8 +3,9 @@
 import os
 import secrets
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +13,8 @@ from shelljax.errors import InputError
 
 PathLike = str | os.PathLike[str]
 _FAILURE = "Cannot write"
+# Seconds between tries at a rename, which Windows refuses while another program reads the file.
+_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)
 
 
 @contextmanager
@@ -44,6 +47,23 @@ def check(path: PathLike) -> Path:
     return folder
 
 
+def _rename(draft: Path, target: Path) -> None:
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            os.replace(draft, target)
+            break
+        time.sleep(pause)
+    else:
+        os.replace(draft, target)
+    # The new name outlasts a power cut once its folder is synced, which some systems cannot do.
+    with suppress(OSError):
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
 @contextmanager
 def replacing(path: PathLike, failure: str = _FAILURE) -> Iterator[BinaryIO]:
     """A draft beside the target, which takes its place if the block succeeds."""
@@ -57,7 +77,7 @@ def replacing(path: PathLike, failure: str = _FAILURE) -> Iterator[BinaryIO]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(draft, target)
+            _rename(draft, target)
         finally:
             draft.unlink(missing_ok=True)
 

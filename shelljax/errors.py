@@ -1,6 +1,8 @@
 """What shelljax raises and warns with."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -10,6 +12,14 @@ class InputError(ValueError):
 
 class DataWarning(UserWarning):
     """The job ran, but something about the data deserves a look."""
+
+
+def warn(message: str) -> None:
+    """A `DataWarning` at the user's own line, however many calls of this package lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("shelljax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from shelljax.errors import InputError, suggestion
-from shelljax.runtime.monitor import Monitor
-from shelljax.runtime.options import Options, PerColumn
-from shelljax.runtime.summary import FEWEST_ROWS
+from shelljax.model._fit import FEWEST_ROWS
+from shelljax.monitor import Monitor
+from shelljax.options import ABOUT, spell_out
+from shelljax.prepare.frames import Table
 
 __all__ = ["ShellDetector"]
 
@@ -22,6 +23,8 @@ except ImportError as error:
     raise ImportError(
         "shelljax.sklearn needs scikit-learn 1.6 or later: pip install 'shelljax[sklearn]'."
     ) from error
+
+_OPTIONS = {name: about for name, about in ABOUT.items() if not about.stream}
 
 
 class ShellDetector(OutlierMixin, BaseEstimator):
@@ -44,31 +47,15 @@ class ShellDetector(OutlierMixin, BaseEstimator):
     """
 
     def __init__(
-        self,
-        conditions: Sequence[int | str] | int | str | None = None,
-        *,
-        false_alarm_rate: float = Options.false_alarm_rate,
-        method: str = Options.method,
-        clusters: int | None = Options.clusters,
-        bins: int | None = Options.bins,
-        noise_floor: PerColumn | None = Options.noise_floor,
-        reference: str = Options.reference,
-        sigma_m: str = Options.sigma_m,
-        channel_weights: PerColumn = Options.channel_weights,
-        condition_weights: PerColumn = Options.condition_weights,
-        memory: float = Options.memory,
+        self, conditions: Sequence[int | str] | int | str | None = None, **options: Any
     ) -> None:
+        for name in options.keys() - _OPTIONS.keys():
+            raise TypeError(f"ShellDetector has no option {name!r}.{suggestion(name, _OPTIONS)}")
         self.conditions = conditions
-        self.false_alarm_rate = false_alarm_rate
-        self.method = method
-        self.clusters = clusters
-        self.bins = bins
-        self.noise_floor = noise_floor
-        self.reference = reference
-        self.sigma_m = sigma_m
-        self.channel_weights = channel_weights
-        self.condition_weights = condition_weights
-        self.memory = memory
+        for name, option in _OPTIONS.items():
+            setattr(self, name, options.get(name, option.default))
+
+    spell_out(__init__, _OPTIONS)  # scikit-learn finds an estimator's parameters there.
 
     def _locate(self, column: Any) -> int:
         names, count = list(getattr(self, "feature_names_in_", ())), self.n_features_in_
@@ -96,34 +83,34 @@ class ShellDetector(OutlierMixin, BaseEstimator):
     def _checked(self, X: Any, **how: Any) -> np.ndarray:
         return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **how)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Table, y: object = None) -> Self:
         """Learn healthy rows, in time order if they have one. `y` is ignored."""
         self.__dict__.pop("monitor_", None)
         options = self.get_params()
         given = options.pop("conditions")
         monitor = Monitor(**options)
-        X = self._checked(X, ensure_min_samples=FEWEST_ROWS)
+        rows = self._checked(X, ensure_min_samples=FEWEST_ROWS)
         given = [] if given is None else given if np.ndim(given) else [given]
         self.conditions_ = [self._locate(column) for column in given]
         if len(set(self.conditions_)) < len(self.conditions_):
             raise InputError(f"conditions={self.conditions!r} has a column twice. Give each once.")
-        self.responses_ = [c for c in range(X.shape[1]) if c not in self.conditions_]
+        self.responses_ = [c for c in range(rows.shape[1]) if c not in self.conditions_]
         if not self.responses_:
             raise InputError("Every column of X is a condition. Leave at least one as a response.")
-        self.monitor_ = monitor.fit(*self._split(X))
-        self.offset_ = -float(monitor.score(*self._split(X[:1])).limit)
+        self.monitor_ = monitor.fit(*self._split(rows))
+        self.offset_ = -float(monitor.score(*self._split(rows[:1])).limit)
         return self
 
-    def score_samples(self, X: Any) -> Float[np.ndarray, " rows"]:
+    def score_samples(self, X: Table) -> Float[np.ndarray, " rows"]:
         """Minus each row's score: higher is more normal. NaN if the row cannot be judged."""
         check_is_fitted(self, "monitor_")
         return -self.monitor_.score(*self._split(self._checked(X, reset=False))).score.astype(float)
 
-    def decision_function(self, X: Any) -> Float[np.ndarray, " rows"]:
+    def decision_function(self, X: Table) -> Float[np.ndarray, " rows"]:
         """How far each row is under the limit, in half-thicknesses: negative for outliers."""
         return self.score_samples(X) - self.offset_
 
-    def predict(self, X: Any) -> Int[np.ndarray, " rows"]:
+    def predict(self, X: Table) -> Int[np.ndarray, " rows"]:
         """-1 for outliers, and +1 for the other rows, those that cannot be judged included."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 

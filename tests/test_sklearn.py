@@ -10,8 +10,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from shelljax import InputError, Monitor, simulate
-from shelljax.runtime import fitting
+from shelljax.engine import fitting
 from shelljax.sklearn import ShellDetector
+from tests.rounding import ROUNDING
 
 RUN = simulate.machine(2200).with_fault(simulate.Fault(start=2150, size=10, channels=[2]))
 X = np.insert(RUN.responses, 3, RUN.conditions[:, 0], axis=1)
@@ -48,7 +49,7 @@ def test_scores_are_the_monitors_with_the_sign_turned(detector):
     monitor = Monitor().fit(RUN.conditions[:2000], RUN.responses[:2000])
     result = monitor.score(RUN.conditions[2000:], RUN.responses[2000:])
     margin = detector.decision_function(STREAM)
-    np.testing.assert_allclose(margin, result.limit - result.score, atol=1e-3)
+    np.testing.assert_allclose(margin, result.limit - result.score, atol=ROUNDING)
     labels = detector.predict(STREAM)
     assert (labels[150:] == -1).all() and (labels[:150] == -1).sum() <= 2
 
@@ -56,7 +57,9 @@ def test_scores_are_the_monitors_with_the_sign_turned(detector):
 def test_rows_are_judged_independently(detector):
     scores, order = detector.score_samples(STREAM), np.random.default_rng(0).permutation(200)
     for rows in (order, order[:1], np.full(200, 7)):
-        np.testing.assert_allclose(detector.score_samples(STREAM[rows]), scores[rows], atol=1e-3)
+        np.testing.assert_allclose(
+            detector.score_samples(STREAM[rows]), scores[rows], atol=ROUNDING
+        )
 
 
 def test_missing_cells(detector):
@@ -110,7 +113,7 @@ def test_check_estimator(monkeypatch):
         return conditions, np.pad(responses, blank, constant_values=np.nan)
 
     monkeypatch.setattr(ShellDetector, "_split", widened)
-    monkeypatch.setattr(fitting, "bucket", lambda rows: 512)
+    monkeypatch.setattr(fitting, "padded_length", lambda rows: 512)
     # One check wants outliers among its 300 training rows, which the default rate would not give.
     results = check_estimator(
         ShellDetector(false_alarm_rate=0.1), expected_failed_checks=EXPECTED_FAILURES, on_skip=None

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from shelljax.errors import InputError
+from shelljax.options import ABOUT, ADJUSTABLE
 
 Group = dict[str, Any]
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A file that `fit` wrote.")]
@@ -37,29 +38,6 @@ FILES = LINES | _group(
     layout=(str, "wide|long", "A column for each channel, or a row for each reading."),
     fill_limit=(int, "N", "Rows over which a long-form tag keeps its last value."),
 )
-ALARMS = _group(
-    "Alarms",
-    false_alarm_rate=(float, "RATE", "The share of healthy rows that may alarm."),
-    persistence=(str, "K/N", "Alarm when K of the last N rows are over the limit."),
-    clear_after=(int, "N", "Rows under the limit that end an alarm."),
-    event_gap=(int, "N", "Rows without alarm that close an event."),
-    warm_up=(int, "N", "Rows that do not alarm after a start."),
-    reach=(float, "X", "How far from the history's conditions a row is still familiar."),
-    off_below=(str, "COL=X,...", "The machine is off while a column is below its value."),
-    memory=(float, "BYTES", "The budget for working memory."),
-)
-MODEL = _group(
-    "Model",
-    method=(str, "NAME", "calibrated or paper."),
-    clusters=(int, "N", "The number of clusters of conditions."),
-    bins=(int, "N", "Bins of the conditions, in place of clusters."),
-    smoothing=(float, "X", "The newest row's weight in the trend."),
-    noise_floor=(str, "X|COL=X,...", "The least noise to assume, in the channels' units."),
-    channel_weights=(str, "COL=X,...", "The channels' weights in the distance."),
-    condition_weights=(str, "COL=X,...", "The conditions' weights in the clustering."),
-    reference=(str, "NAME", "What a row is compared with: history or recent."),
-    sigma_m=(str, "NAME", "The manifold's uncertainty, by kriging or bootstrap."),
-)
 
 
 def _persistence(text: str) -> tuple[int, int]:
@@ -76,21 +54,23 @@ def _per_column(text: str) -> float | dict[str, float]:
     return _by_name(text) if "=" in text else float(text)
 
 
-_PER_COLUMN = (_per_column, "0.01 or flow=0.01,speed=2")
+# How each form of an option's flag is read, with an example for those that typer cannot read.
+_TYPES = {"N": int, "X": float, "RATE": float, "BYTES": float}
 _PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
-    "persistence": (_persistence, "3/5"),
-    "off_below": (_by_name, "power=5"),
-    "noise_floor": _PER_COLUMN,
-    "channel_weights": _PER_COLUMN,
-    "condition_weights": _PER_COLUMN,
+    "K/N": (_persistence, "3/5"),
+    "COL=X,...": (_by_name, "power=5"),
+    "X|COL=X,...": (_per_column, "0.01 or flow=0.01,speed=2"),
 }
+_OPTIONS = {name: (_TYPES.get(one.form, str), one.form, one.text) for name, one in ABOUT.items()}
+ALARMS = _group("Alarms", **{name: _OPTIONS[name] for name in ADJUSTABLE})
+MODEL = _group("Model", **{name: flag for name, flag in _OPTIONS.items() if name not in ALARMS})
 
 
 def given(values: dict[str, Any]) -> dict[str, Any]:
     """The flags that were given, as the values that the library takes."""
     chosen = {name: value for name, value in values.items() if value not in (None, [], ())}
-    for name in chosen.keys() & _PARSERS.keys():
-        parse, example = _PARSERS[name]
+    for name in chosen.keys() & ABOUT.keys():
+        parse, example = _PARSERS.get(ABOUT[name].form, (lambda value: value, ""))
         try:
             chosen[name] = parse(chosen[name])
         except ValueError:

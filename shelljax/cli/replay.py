@@ -4,14 +4,16 @@ Times alone cannot: rows may share one, and an hour repeats when the clocks go b
 keeps checksums of its last rows, and only for the rows before those, their latest time.
 """
 
+import json
 import zlib
 from collections import Counter, deque
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
+from shelljax.store.migrations import as_array
 from shelljax.tables import Chunk
 
 _RECENT_ROWS, _HOUR = 256, 3_600_000_000
@@ -50,11 +52,18 @@ class _Trail:
 
 
 class Replay:
-    """The trails of some assets, continued from what `notes` gave."""
+    """The trails of some assets, continued from the arrays that `marks` gave."""
 
-    def __init__(self, notes: dict[str, Any], assets: Container[str]) -> None:
-        self._trails = {name: _Trail(**trail) for name, trail in notes.items()}
+    def __init__(self, marks: Mapping[str, np.ndarray], assets: Container[str]) -> None:
+        self._trails: dict[str, _Trail] = {}
         self._assets = assets
+        if "seen.assets" in marks:
+            names, floors = (
+                json.loads(marks["seen.assets"].tobytes()),
+                marks["seen.floors"].tolist(),
+            )
+            recent = np.split(marks["seen.recent"], np.cumsum(marks["seen.counts"]))
+            self._trails = {n: _Trail(floors[i], recent[i].tolist()) for i, n in enumerate(names)}
 
     def fresh(self, chunk: Chunk) -> Bool[np.ndarray, " rows"]:
         """Which rows are new. They count as seen from now on. Without times, all are new."""
@@ -70,6 +79,13 @@ class Replay:
                 new[at] = self._trails[name].admit(time, zlib.crc32(values[at].tobytes()))
         return new
 
-    def notes(self) -> dict[str, Any]:
-        """The trails, as JSON can hold them."""
-        return {n: {"floor": t.floor, "recent": list(t.recent)} for n, t in self._trails.items()}
+    def marks(self) -> dict[str, np.ndarray]:
+        """The trails, as arrays to attach to the state file."""
+        trails = self._trails.values()
+        recent = [row for trail in trails for row in trail.recent]
+        return {
+            "seen.assets": as_array(list(self._trails)),
+            "seen.floors": np.array([trail.floor for trail in trails], np.int64),
+            "seen.counts": np.array([len(trail.recent) for trail in trails], np.int64),
+            "seen.recent": np.array(recent, np.int64).reshape(-1, 2),
+        }

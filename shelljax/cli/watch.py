@@ -48,14 +48,15 @@ def watch(
     if not save_every >= 0:
         raise InputError(f"--save-every takes 0 or more seconds, not {save_every}.")
     with checkpoint.resumed(model, state) as loaded, _stop_requests() as stops:
-        judge, notes = rows.Judge(loaded), loaded.metadata.setdefault(checkpoint.KEY, {})
+        judge = rows.Judge(loaded)
+        marks = (loaded if isinstance(loaded, sj.Fleet) else loaded._fleet)._attached
         parser = LineParser(judge.columns, ReadOptions(**files.recall(loaded, reading)))
-        seen, resuming = replay.Replay(notes.get("seen", {}), judge.assets), "seen" in notes
-        saved_at, unsaved, skipped = time.monotonic(), False, 0
+        seen, resuming = replay.Replay(marks, judge.assets), bool(marks)
+        saved_at, unsaved, skipped, failure = time.monotonic(), False, 0, ""
 
         def save() -> None:
             if state and unsaved:
-                notes["seen"] = seen.notes()
+                marks.update(seen.marks())
                 loaded.save(state)
 
         _warm(rows.Judge(sj.load(model)), events)
@@ -81,8 +82,13 @@ def watch(
                 break
             # The state is never ahead of the output, so a crash can repeat a line but not lose one.
             if unsaved and time.monotonic() - saved_at >= save_every:
-                save()
-                saved_at, unsaved = time.monotonic(), False
+                try:
+                    save()
+                    unsaved, failure = False, ""
+                except InputError as error:
+                    if failure != (failure := str(error)):
+                        terminal.note(f"The state was not saved, and will be tried again. {error}")
+                saved_at = time.monotonic()
         save()
         if skipped:
             terminal.note(f"Skipped {skipped:,} rows that had been seen.")

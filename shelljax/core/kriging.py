@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Shaped
@@ -50,13 +51,18 @@ class Manifold(NamedTuple):
     """A factorized kriging system. Predicting from it takes only products.
 
     `centroids`, `length_scales` and `signal` (each channel's process variance) describe the fit;
-    the other fields are its factors.
+    the other fields are its factors. The variogram is split into `curvature` times the squared
+    distance, which `slopes` and `centre` carry, and a small rest, whose means are in `anchor`.
     """
 
     centroids: Float[Array, "clusters conditions"]
     length_scales: Float[Array, " conditions"]
     signal: Float[Array, " channels"]
     share: Float[Array, " clusters"]
+    curvature: Float[Array, ""]
+    typical: Float[Array, ""]
+    centre: Float[Array, " conditions"]
+    slopes: Float[Array, "conditions clusters"]
     anchor: Float[Array, " clusters"]
     basis: Float[Array, "clusters clusters"]
     recovery: Float[Array, " clusters"]
@@ -70,8 +76,12 @@ def _variogram(
     points: Float[Array, "rows conditions"],
     centroids: Float[Array, "clusters conditions"],
     length_scales: Float[Array, " conditions"],
+    less: ArrayLike = 0.0,
 ) -> Float[Array, "rows clusters"]:
-    """Half the expected squared difference, which unlike a covariance is exact at short range."""
+    """Half the expected squared difference, which unlike a covariance is exact at short range.
+
+    `less` times the squared distance is left out.
+    """
     square = jnp.minimum(squared_distances(points, centroids.T, 1 / length_scales), 1e12)
     s = sqrt(5 * square)
     t = jnp.minimum(s, 0.5)
@@ -80,7 +90,7 @@ def _variogram(
         series = series * t + 1 / denominator
     series *= t * t
     matern = jnp.where(s < 0.5, series, 1 - (1 + s + s * s / 3) * jnp.exp(-s))
-    return matern + DRIFT / 2 * square
+    return matern + (DRIFT / 2 - less) * square
 
 
 class _Geometry(NamedTuple):
@@ -176,23 +186,24 @@ def fit_length_scales(
 
         return likelihood - jnp.sum(logs**2) / 18, jnp.arcsinh(jax.grad(objective)(logs))
 
-    # Probes and steps share one loop, so that `assess` compiles once.
-    def climb(turn: Array, search: tuple[Array, ...]) -> tuple[Array, ...]:
-        logs, momentum, energy, best = search
-        probing = turn < len(probes)
-        tried = jnp.where(probing, probes[jnp.minimum(turn, len(probes) - 1)], logs)
-        posterior, slope = assess(tried)
-        count = jnp.maximum(turn - len(probes) + 2, 1).astype(logs.dtype)
-        new_momentum = (jnp.where(probing, 0, momentum) + slope) / 2
-        new_energy = 0.8 * jnp.where(probing, 0, energy) + 0.2 * slope**2
-        pace = 0.5 * (1 - (count - 1) / jnp.asarray(steps, logs.dtype)) / (1 - 0.5**count)
-        move = pace * new_momentum * lax.rsqrt(new_energy / (1 - 0.8**count) + 1)
-        moved = jnp.clip(tried + move, -5, 5), new_momentum, new_energy, posterior
-        return jax.tree.map(partial(jnp.where, ~probing | (posterior > best)), moved, search)
+    # Short memories suit so few steps, and `eps_root` shortens them where the slope is under 1.
+    adam = optax.scale_by_adam(b1=0.5, b2=0.8, eps=0.0, eps_root=1.0)
+    zeros = jnp.zeros_like(start)
 
-    zeros, unknown = jnp.zeros_like(start), jnp.asarray(-jnp.inf, start.dtype)
+    # Probes and steps share one loop, so that `assess` compiles once.
+    def climb(turn: Array, search: tuple) -> tuple:
+        probing = turn < len(probes)
+        fresh = probes[jnp.minimum(turn, len(probes) - 1)], adam.init(zeros)
+        logs, memory = jax.tree.map(partial(jnp.where, probing), fresh, search[:2])
+        posterior, slope = assess(logs)
+        pace = 0.5 * (1 - ratio(memory.count.astype(logs.dtype), steps))
+        direction, memory = adam.update(slope, memory)
+        moved = jnp.clip(logs + pace * direction, -5, 5), memory, posterior
+        return jax.tree.map(partial(jnp.where, ~probing | (posterior > search[2])), moved, search)
+
+    first = zeros, adam.init(zeros), jnp.asarray(-jnp.inf, start.dtype)
     turns = jnp.where(jnp.asarray(steps) > 0, jnp.asarray(steps) + len(probes) - 1, 0)
-    logs, *_ = lax.fori_loop(0, turns, climb, _loops.varying((zeros, zeros, zeros, unknown)))
+    logs, *_ = lax.fori_loop(0, turns, climb, _loops.varying(first))
     return start * jnp.exp(logs)
 
 
@@ -225,13 +236,24 @@ def fit(
     eigenvalues = geometry.eigenvalues
     root = jnp.sqrt(eigenvalues)[:, None]
     gain = 1 / (1 / jnp.maximum(snr, TINY)[None] + eigenvalues[:, None])
+    basis, typical = geometry.basis / root.T, dot(geometry.anchor, geometry.share)
+    centre = dot(geometry.share, centroids)
+    offsets = (centroids - centre[None]) / length_scales[None]
+    squares = jnp.sum(offsets**2, axis=1)
+    squares += dot(geometry.share, squares)
+    # With this curvature the rest of the variogram averages to zero over pairs of rows.
+    curvature = ratio(typical, dot(geometry.share, squares))
     return Manifold(
         centroids=centroids,
         length_scales=length_scales,
         signal=snr * noise,
         share=geometry.share,
-        anchor=geometry.anchor,
-        basis=geometry.basis / root.T,
+        curvature=curvature,
+        typical=typical,
+        centre=centre,
+        slopes=2 * curvature * dot(offsets.T, basis),
+        anchor=geometry.anchor - curvature * squares,
+        basis=basis,
         recovery=1 + geometry.jitter / eigenvalues,
         level=level,
         level_variance=ratio(noise, population.sum()),
@@ -241,17 +263,23 @@ def fit(
 
 
 def _locate(manifold: Manifold, points: Array) -> tuple[Array, Array]:
-    """The points in the eigenbasis, and the variance that noiseless clusters would leave there."""
+    """The points in the eigenbasis, and the variance that noiseless clusters would leave there.
+
+    The clusters' weights fit the noise, so they are large and cancel. The variogram's quadratic
+    part, which is most of it, adds up to a linear function and is kept out of that sum.
+    """
     points = jnp.asarray(points, manifold.level.dtype)
-    variogram = _variogram(points, manifold.centroids, manifold.length_scales)
-    typical = jnp.sum(manifold.anchor * manifold.share)
-    apart = jnp.sum(variogram * manifold.share[None], axis=1)
+    rest = _variogram(points, manifold.centroids, manifold.length_scales, manifold.curvature)
+    apart = jnp.sum(rest * manifold.share[None], axis=1)
     # The basis ignores a constant, but the sum rounds less without one.
-    covariance = (manifold.anchor - typical)[None] - (variogram - apart[:, None])
-    coordinates, prior = rows_dot(covariance, manifold.basis), 2 * apart - typical
+    coordinates = rows_dot(manifold.anchor[None] - (rest - apart[:, None]), manifold.basis)
+    offsets = jnp.clip((points - manifold.centre[None]) / manifold.length_scales[None], -1e6, 1e6)
+    for axis in range(points.shape[1]):
+        coordinates += offsets[:, axis, None] * manifold.slopes[axis][None]
+    prior = 2 * (apart + manifold.curvature * jnp.sum(offsets**2, axis=1))
     explained = jnp.sum(coordinates**2 * manifold.recovery[None], axis=1)
     # Signal-to-noise ratios pass 1e6, which would turn this difference's rounding into variance.
-    return coordinates, jnp.maximum(prior - explained - 4 * _JITTER * (prior + typical), 0)
+    return coordinates, jnp.maximum(prior - explained - 4 * _JITTER * (prior + manifold.typical), 0)
 
 
 def predict_channels(

@@ -12,7 +12,7 @@ from shelljax.core import _tail, _trend, comparator, metric, shell
 from shelljax.core._numerics import leave_out, masked_mean, norm, quantiles, ratio, sqrt
 from shelljax.core._reductions import sort_kept
 from shelljax.core.shell import Shell
-from shelljax.model import _gauge, _reference
+from shelljax.model import _distance, _reference
 from shelljax.model._config import Config
 from shelljax.model._crossfit import Crossfit
 from shelljax.model._history import BLOCKS, FOLDS, History, in_time_order
@@ -36,7 +36,7 @@ class Calibration(NamedTuple):
     metric: metric.Metric
     damping: Float[Array, " channels"]
     steadiness: Float[Array, " channels"]
-    blend: _gauge.Blend
+    blend: _distance.Blend
     shares: Float[Array, " channels"]
     shell: Shell
     trend_shell: Shell
@@ -46,7 +46,7 @@ class Calibration(NamedTuple):
     trend_table: Float[Array, " rates"]
 
 
-class Evidence(NamedTuple):
+class Findings(NamedTuple):
     """What calibration saw: rows it used, their share of independent ones, and rates by rate."""
 
     used: Bool[Array, " rows"]
@@ -118,7 +118,7 @@ def _learn_metric(
     return learned, damping[FOLDS], whitened * damping[:FOLDS, None]
 
 
-def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calibration, Evidence]:
+def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calibration, Findings]:
     """Run the held-out rows through the monitor's own comparisons, and set limits from them."""
     reference, expected = fitted.reference, fitted.held_out
     dtype, channels = expected.mean.dtype, expected.mean.shape[-1]
@@ -142,15 +142,15 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     plain = in_time_order(norm(known * (damping * weights)[None, None]))
 
     keep = in_time_order(fitted.kept)
-    sizes = _gauge.measure(weighted, plain, jnp.zeros_like(plain))
+    sizes = _distance.measure(weighted, plain, jnp.zeros_like(plain))
     ordered = sort_kept(sizes.length, keep)
     keep &= sizes.length <= _tail.wild_beyond(ordered, keep.sum(), channels)
     low, middle, top = quantiles(ordered, keep.sum(), jnp.array([0.01, 0.5, 0.99], dtype))
     bound = jnp.where(top > 0, 1.5 * top, 1)
     shares = masked_mean(weighted**2, keep[:, None] & ~absent, 0)
     sizes = sizes._replace(lacking=jnp.where(absent, shares[None], 0).sum(axis=1))
-    unblended = _gauge.Blend(*[jnp.zeros((), dtype)] * 3)
-    blend = unblended if paper else _gauge.fit_blend(sizes, keep)
+    unblended = _distance.Blend(*[jnp.zeros((), dtype)] * 3)
+    blend = unblended if paper else _distance.fit_blend(sizes, keep)
 
     never = jnp.asarray(jnp.inf, dtype)
     smoother = _trend.Config(jnp.asarray(config.smoothing), bound, never, 0 * bound, never)
@@ -158,17 +158,19 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     steadiness = jnp.ones_like(shares)
     # A recent reference is the average itself, so that must stay in the rows' own metric.
     if not paper and config.reference == "history":
-        steadiness = _gauge.fit_steadiness(smoother, weighted, sizes, shares, keep)
+        steadiness = _distance.fit_steadiness(smoother, weighted, sizes, shares, keep)
     steadied = weighted * steadiness[None]
-    _, reading = _gauge.read(config, blend, smoother, start, steadied, sizes, shares.sum(), keep)
+    _, compared = _distance.compare(
+        config, blend, smoother, start, steadied, sizes, shares.sum(), keep
+    )
     # The average needs some rows to grow from zero to its usual length.
     settled = keep & (jnp.cumsum(keep) >= jnp.minimum(1 / smoother.smoothing, keep.sum() / 4))
     # The fit's own error biases every new row alike. Held-out rows show that only if a block
     # outlasts the average. In a short history the folds' errors cancel, so it is added here.
     rows = jnp.maximum(keep.sum(), 1).astype(dtype)
     unseen = jnp.exp(-smoother.smoothing * rows / BLOCKS)
-    trend = sqrt(reading.trend**2 + 2 * unseen * jnp.sum(shares * steadiness**2) / rows)
-    series = (reading.distance, keep), (trend, settled)
+    trend = sqrt(compared.trend**2 + 2 * unseen * jnp.sum(shares * steadiness**2) / rows)
+    series = (compared.distance, keep), (trend, settled)
 
     if paper:
         shells = [_paper_shell(*one) for one in series]
@@ -190,7 +192,7 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     calibration = Calibration(
         learned, damping, steadiness, blend, shares, shells[0], shells[1], bound, quiet, *tables
     )
-    independent = _tail.independent_share(reading.distance, keep)
-    return calibration, Evidence(
+    independent = _tail.independent_share(compared.distance, keep)
+    return calibration, Findings(
         keep, independent, masked_mean(over.astype(dtype), keep[:, None], 0)
     )

@@ -15,6 +15,7 @@ CHOICES = {
     "reference": ("history", "recent"),
     "sigma_m": ("kriging", "bootstrap"),
 }
+STATIC = (*CHOICES, "clusters", "bins")
 FEWEST_CLUSTERS, MOST_CLUSTERS, ROWS_PER_CLUSTER = 8, 200, 10
 
 

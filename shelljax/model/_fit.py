@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from shelljax.core._moments import Moments
 from shelljax.core._numerics import floating, masked_mean, ratio
 from shelljax.errors import InputError
-from shelljax.model import _calibration, _config, _crossfit, _gate, _history, _resampling
+from shelljax.model import _activity, _calibration, _config, _crossfit, _history, _resampling
 from shelljax.model._calibration import Calibration
 from shelljax.model._config import Config
 from shelljax.model._reference import Reference
@@ -40,7 +40,7 @@ class Summary(NamedTuple):
 class Model(NamedTuple):
     """A fitted monitor: a pytree of arrays, whose parts are not yet a stable interface.
 
-    Only `config` and `summary` are. `slack` is extra noise on each channel, as a standard
+    Only `config` and `summary` are. `rounding` is extra noise on each channel, as a standard
     deviation, for data that arrives more coarsely rounded than the history.
     """
 
@@ -50,7 +50,7 @@ class Model(NamedTuple):
     reference: Reference
     calibration: Calibration
     longest_repeat: Int[Array, ""]
-    slack: Float[Array, " channels"]
+    rounding: Float[Array, " channels"]
 
 
 def as_rows(
@@ -106,7 +106,7 @@ def fit(
     fitted = _crossfit.crossfit(config, history, labels, slots)
     if config.sigma_m == "bootstrap":
         fitted = _resampling.replace_sigma_m(history, fitted)
-    calibration, evidence = _calibration.calibrate(config, history, fitted)
+    calibration, findings = _calibration.calibrate(config, history, fitted)
 
     counted = fitted.kept[..., None] & ~jnp.isnan(history.responses)
     spread, left = (
@@ -116,13 +116,13 @@ def fit(
     summary = Summary(
         ok=present.sum() >= FEWEST_ROWS,
         rows=present.sum(dtype=jnp.int32),
-        set_aside=(present.sum() - evidence.used.sum()).astype(jnp.int32),
-        independent=evidence.independent,
+        set_aside=(present.sum() - findings.used.sum()).astype(jnp.int32),
+        independent=findings.independent,
         explained=jnp.where(fitted.reference.span > 0, jnp.clip(1 - ratio(left, spread), 0, 1), 0),
-        held_out_rates=evidence.held_out_rates,
+        held_out_rates=findings.held_out_rates,
     )
-    longest_repeat = _gate.longest_repeat(responses, present)
-    slack = jnp.zeros(channels, responses.dtype)
+    longest_repeat = _activity.longest_repeat(responses, present)
+    rounding = jnp.zeros(channels, responses.dtype)
     return Model(
-        config, summary, fitted.clusters, fitted.reference, calibration, longest_repeat, slack
+        config, summary, fitted.clusters, fitted.reference, calibration, longest_repeat, rounding
     )

@@ -91,7 +91,7 @@ def standardize(
     residuals: Float[Array, "rows channels"],
     inverse_unit: Float[Array, "rows channels"],
     jump: Float[ArrayLike, "*#channels"] = 0.0,
-    slack: Float[ArrayLike, "*#channels"] = 0.0,
+    rounding: Float[ArrayLike, "*#channels"] = 0.0,
 ) -> Float[Array, "rows channels"]:
     """Residuals in their units, NaN where missing.
 
@@ -102,7 +102,9 @@ def standardize(
     residuals = jnp.where(missing, 0, residuals)
     jumps = jnp.full_like(reference.floor, jump) * ~reference.dropped
     moved = jnp.where(
-        jnp.abs(residuals) > (reference.floor + slack)[None], jnp.sign(residuals) * jumps[None], 0
+        jnp.abs(residuals) > (reference.floor + rounding)[None],
+        jnp.sign(residuals) * jumps[None],
+        0,
     )
     scaled = jnp.where(missing, jnp.nan, jnp.clip(residuals * inverse_unit, -_FARTHEST, _FARTHEST))
     return jnp.where(constant(reference)[None], moved, scaled)

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float
 from shelljax.core import clusterer
 from shelljax.core._moments import Moments
 from shelljax.core._numerics import masked_mean
-from shelljax.model import _crossfit, _departure, _reference, _stream
+from shelljax.model import _crossfit, _reference, _residuals, _scoring
 from shelljax.model._fit import Model
-from shelljax.model._stream import Status
+from shelljax.model._scoring import Status
 
 # Conditions this many ranges away are taken for a sensor's garbage, not for a new regime.
 _FARTHEST = 10
@@ -26,8 +26,8 @@ def extend(
 
     The metric and the limits stay, and new regions borrow the noise of the nearest old cluster.
     """
-    _, info = _stream.scan(model, _stream.init(model), conditions, responses, running)
-    conditions, responses, _ = _departure.checked(model, conditions, responses)
+    _, info = _scoring.scan(model, _scoring.init(model), conditions, responses, running)
+    conditions, responses, _ = _residuals.checked(model, conditions, responses)
     old, width = model.reference, conditions.shape[1]
     expected = _reference.expect(old, conditions)
     familiar = info.status == Status.OK
@@ -69,10 +69,10 @@ def rebaseline(
     A shift within three standard errors is taken for noise and not applied. Start a new stream
     with `init` afterwards.
     """
-    conditions, responses, present = _departure.checked(model, conditions, responses)
+    conditions, responses, present = _residuals.checked(model, conditions, responses)
     reference = model.reference
     expected = _reference.expect(reference, conditions)
-    usable = present & running & ~_departure.remote(model, expected)
+    usable = present & running & ~_residuals.remote(model, expected)
     residuals = jnp.where(usable[:, None], responses - expected.mean, jnp.nan)
     seen = ~jnp.isnan(residuals)
     noise = jnp.sqrt(masked_mean(expected.noise, seen, 0))

@@ -24,7 +24,7 @@ from shelljax.core import _loops
 from shelljax.core._numerics import ratio, sqrt
 from shelljax.core.shell import Shell
 from shelljax.errors import InputError
-from shelljax.model import _departure, _resampling, _stream
+from shelljax.model import _resampling, _residuals, _scoring
 from shelljax.model._fit import Model
 from shelljax.model._resampling import GROUP
 
@@ -79,10 +79,10 @@ def prepare(
     `block` is the number of consecutive rows to resample together: 1 for independent rows, and by
     default chosen from the residuals' autocorrelation.
     """
-    _, info = _stream.scan(model, _stream.init(model), conditions, responses, running)
-    conditions, responses, _ = _departure.checked(model, conditions, responses)
+    _, info = _scoring.scan(model, _scoring.init(model), conditions, responses, running)
+    conditions, responses, _ = _residuals.checked(model, conditions, responses)
     usable = (info.distance < 2 * model.calibration.bound) & (
-        info.status != _stream.Status.UNFAMILIAR
+        info.status != _scoring.Status.UNFAMILIAR
     )
     block = jnp.asarray(0 if block is None else block, jnp.int32)
     history = _resampling.sample(

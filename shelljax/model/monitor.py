@@ -16,10 +16,10 @@ from jaxtyping import Array, Float
 
 from shelljax.core import metric
 from shelljax.core._numerics import sqrt
-from shelljax.model import _departure, _reference
+from shelljax.model import _reference, _residuals
 from shelljax.model._config import Config
 from shelljax.model._fit import Model, Summary, fit
-from shelljax.model._stream import Info, State, Status, init, limits, scan, step
+from shelljax.model._scoring import Info, State, Status, init, limits, scan, step
 from shelljax.model._upkeep import extend, rebaseline
 
 __all__ = [
@@ -61,7 +61,7 @@ def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Predic
     """What a healthy machine does at these conditions; NaN where that is not known."""
     reference = model.reference
     conditions = jnp.asarray(conditions, reference.floor.dtype)
-    conditions, _, present = _departure.checked(
+    conditions, _, present = _residuals.checked(
         model, conditions, jnp.zeros((len(conditions), len(reference.floor)))
     )
     expected = _reference.expect(reference, conditions)
@@ -76,7 +76,7 @@ def blame(model: Model, evidence: Float[Array, "rows channels"]) -> Float[Array,
     """Signed shares of `Info.evidence` by channel; a row's sizes add up to 1."""
     calibration = model.calibration
     if model.config.method == "paper":
-        evidence *= _departure.channel_factors(model)[None]
+        evidence *= _residuals.channel_factors(model)[None]
     return metric.blame(calibration.metric, evidence)
 
 
@@ -86,6 +86,6 @@ def explain(
     responses: Float[Array, "rows channels"],
 ) -> Float[Array, "rows channels"]:
     """Who is to blame for each row's distance: positive above the manifold, NaN where missing."""
-    conditions, responses, present = _departure.checked(model, conditions, responses)
-    shares = blame(model, _departure.depart(model, conditions, responses, present).whitened)
+    conditions, responses, present = _residuals.checked(model, conditions, responses)
+    shares = blame(model, _residuals.of_rows(model, conditions, responses, present).whitened)
     return jnp.where(present[:, None] & ~jnp.isnan(responses), shares, jnp.nan)

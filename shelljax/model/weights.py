@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float
 
 from shelljax.core._numerics import masked_mean, ratio, sqrt
 from shelljax.core.shell import Shell, of_distances
-from shelljax.model import _crossfit, _departure, _reference
+from shelljax.model import _crossfit, _reference, _residuals
 from shelljax.model._fit import Model
 
 __all__ = ["Weights", "from_logs", "missed_faults", "negative_log_likelihood", "of", "reweigh"]
@@ -98,11 +98,11 @@ def reweigh(model: Model, weights: Weights) -> Model:
     )
 
 
-def _depart(
+def _of_rows(
     model: Model, conditions: Array | None, responses: Array
-) -> tuple[_departure.Departure, Array]:
-    conditions, responses, present = _departure.checked(model, conditions, responses)
-    return _departure.depart(model, conditions, responses, present), present
+) -> tuple[_residuals.Residuals, Array]:
+    conditions, responses, present = _residuals.checked(model, conditions, responses)
+    return _residuals.of_rows(model, conditions, responses, present), present
 
 
 def negative_log_likelihood(
@@ -115,9 +115,9 @@ def negative_log_likelihood(
     It is the Gaussian likelihood with the overall scale left free, and with the pull of any one
     row bounded.
     """
-    departure, present = _depart(model, conditions, responses)
-    reference, distances = model.reference, departure.sizes.length
-    factors = departure.units * jnp.asarray(model.config.channel_weights)[None]
+    residuals, present = _of_rows(model, conditions, responses)
+    reference, distances = model.reference, residuals.sizes.length
+    factors = residuals.units * jnp.asarray(model.config.channel_weights)[None]
     volume = masked_mean(jnp.log(factors), present[:, None] & ~_reference.constant(reference)[None])
     cap = (3 * model.calibration.bound) ** 2
     return jnp.log(masked_mean(cap * jnp.log1p(distances**2 / cap), present) + 1e-12) / 2 - volume
@@ -130,8 +130,8 @@ def missed_faults(
     faulty: Bool[ArrayLike, " rows"],
 ) -> Float[Array, ""]:
     """A smooth share of faulty rows under the limit that the others set at the model's rate."""
-    departure, present = _depart(model, conditions, responses)
-    distances, healthy = departure.sizes.length, present & ~jnp.asarray(faulty)
+    residuals, present = _of_rows(model, conditions, responses)
+    distances, healthy = residuals.sizes.length, present & ~jnp.asarray(faulty)
     spread = of_distances(distances, healthy).half_thickness + 1e-9
     # The mean of the top e·rate of an exponential tail lies at its quantile for that rate.
     count = jnp.maximum(jnp.e * model.config.false_alarm_rate * healthy.sum(), 8)

@@ -7,7 +7,7 @@ import plotly.graph_objects as go
 from jaxtyping import Int
 
 from shelljax.report.style import BLUE, GREY, INK, PALE_BLUE, RED, framed, label
-from shelljax.runtime.summary import Summary
+from shelljax.summary import Summary
 
 
 def reach(summary: Summary) -> float:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shelljax.events.describing import Event
 from shelljax.report.overview import over
-from shelljax.runtime.result import Event
 
 MOST_LISTED, MOST_DRAWN = 500, 12
 _MOST_OF_AN_ASSET = 3

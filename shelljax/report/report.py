@@ -1,20 +1,21 @@
 """Gathers results, chunk by chunk, and chooses what to show."""
 
 import os
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import plotly.graph_objects as go
 
 from shelljax import _atomic
 from shelljax.errors import InputError
+from shelljax.fleet import Fleet
+from shelljax.monitor import Monitor
+from shelljax.prepare.frames import Tables
 from shelljax.report import fit, page, rows, streams
 from shelljax.report.excerpts import MOST_ROWS, Excerpts
 from shelljax.report.logbook import MOST_DRAWN, Logbook
 from shelljax.report.overview import Overview
-from shelljax.runtime.fleet import Fleet
-from shelljax.runtime.monitor import Monitor
-from shelljax.runtime.result import Result
+from shelljax.result import Result
 
 _MOST_DETAILED, _MOST_MAPPED, _MOST_RANKED = 4, 40, 500
 
@@ -53,7 +54,7 @@ class Report:
         named = {self._names[asset]: padded}
         return model.predict(named)[0][0, :count], model.band(named)[0, :count]
 
-    def add(self, result: Result, conditions: Any, responses: Any) -> Self:
+    def add(self, result: Result, conditions: Tables | None, responses: Tables) -> Self:
         """Take in what `update` or `score` just returned, and the data that it was given."""
         if not isinstance(result, Result) or (result.assets is not None) != self._fleet:
             raise InputError("add takes first what this model's update or score returned.")

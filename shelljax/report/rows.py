@@ -9,12 +9,12 @@ from jaxtyping import Float, Int
 
 from shelljax.errors import InputError
 from shelljax.model.monitor import Status
-from shelljax.runtime import inputs
-from shelljax.runtime.result import Result
+from shelljax.prepare import frames
+from shelljax.result import Result
+from shelljax.values.batch import NO_TIME, Names
 
 STATUSES = tuple(status.name.lower() for status in Status)
 ALARM = STATUSES.index("alarm")
-NO_TIME = np.datetime64("NaT", "us")
 
 
 class Rows(NamedTuple):
@@ -66,10 +66,10 @@ def readings(
         named = {str(key): one for key, one in values.items()}
         values = [named[asset] for asset in assets if asset in named]
     try:
-        tables, _ = inputs.stack(values, role, inputs.Columns(tuple(names), named=True))
+        tables, _ = frames.stack(values, role, Names(tuple(names), given=True))
     except InputError:
         # A model fitted on arrays has made-up names, and takes a frame's columns in order.
-        tables, _ = inputs.stack(values, role, inputs.Columns(tuple(names), named=False))
+        tables, _ = frames.stack(values, role, Names(tuple(names), given=False))
     table = np.concatenate(list(tables), dtype=float)
     if len(table) != count:
         raise InputError(

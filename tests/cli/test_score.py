@@ -4,6 +4,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import shelljax as sj
+from tests.rounding import ROUNDING
 
 
 def read(path):
@@ -54,7 +55,7 @@ def test_interleaved_and_unknown_assets_keep_their_places(cli, fleet, tmp_path):
     assert result.stderr.count("'west'") == 1
     own = {"north": rows.filter(unit="north")}
     alone = sj.load(fleet.model).score(own, own).score[0]
-    np.testing.assert_allclose(scores.filter(asset="north")["score"], alone, atol=1e-3)
+    np.testing.assert_allclose(scores.filter(asset="north")["score"], alone, atol=ROUNDING)
 
 
 def test_events_have_the_same_columns_however_many_there_are(cli, plant, tmp_path):

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import shelljax as sj
+from shelljax import _atomic
+from tests.rounding import ROUNDING
 
 
 def records(text):
@@ -45,7 +47,7 @@ def test_rows_match_the_library_and_bad_lines_are_skipped(cli, plant):
     assert [row["status"] for row in got] == expected.status.tolist()
     assert got[4]["score"] is None
     np.testing.assert_allclose(
-        np.array([r["score"] for r in got], float), expected.score, atol=1e-3
+        np.array([r["score"] for r in got], float), expected.score, atol=ROUNDING
     )
 
 
@@ -129,4 +131,21 @@ def test_kills_lose_no_event(cli, plant, tmp_path):
         for name in ("whole", "state")
     )
     assert whole.first_row == resumed.first_row == 600
-    np.testing.assert_allclose(resumed.trend, whole.trend, atol=1e-3)
+    np.testing.assert_allclose(resumed.trend, whole.trend, atol=ROUNDING)
+
+
+def test_a_failed_checkpoint_is_reported_and_the_feed_goes_on(cli, plant, tmp_path, monkeypatch):
+    write, failures = _atomic.write, iter(range(2))
+
+    def full_twice(*arguments):
+        if next(failures, None) is not None:
+            raise sj.InputError("Cannot save: the disk is full.")
+        write(*arguments)
+
+    monkeypatch.setattr(_atomic, "write", full_twice)
+    state = tmp_path / "state"
+    result = cli(
+        "watch", plant.model, "--state", state, "--save-every", 0, input=plant.new.read_text()
+    )
+    assert result.stderr.count("The state was not saved") == 1
+    assert len(records(result.stdout)) == sj.load(state).rows_seen == 600

@@ -12,6 +12,7 @@ import shelljax as sj
 from shelljax import simulate
 from shelljax.core import _noise
 from shelljax.model import monitor
+from tests.rounding import ROUNDING
 
 RUN = simulate.machine(300).with_fault(simulate.Fault(280, 8, [1]))
 X, Y = jnp.asarray(RUN.conditions[256:]), jnp.asarray(RUN.responses[256:]).at[3, 2].set(jnp.nan)
@@ -29,9 +30,9 @@ def test_scan_equals_repeated_step(model):
         state, info = step(model, state, x, y)
         stepped.append(info)
     chex.assert_trees_all_close(
-        jax.tree.map(lambda *v: np.stack(v), *stepped), infos, rtol=1e-3, atol=1e-3
+        jax.tree.map(lambda *v: np.stack(v), *stepped), infos, rtol=ROUNDING, atol=ROUNDING
     )
-    chex.assert_trees_all_close(state, final, rtol=1e-3, atol=1e-4)
+    chex.assert_trees_all_close(state, final, rtol=ROUNDING, atol=1e-4)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, monitor.init(model))
     assert infos.alarm[24:].all()
 

@@ -3,11 +3,11 @@ import pickle
 import numpy as np
 import pytest
 
+from shelljax.events.describing import Event
 from shelljax.report import streams
 from shelljax.report.logbook import MOST_DRAWN, MOST_LISTED, Logbook
 from shelljax.report.overview import MOST_BUCKETS, Overview
 from shelljax.report.rows import ALARM, NO_TIME, STATUSES, Rows
-from shelljax.runtime.result import Event
 
 EPOCH = np.datetime64("2024-01-01", "us")
 MINUTE = np.timedelta64(1, "m")

@@ -10,6 +10,7 @@ import pytest
 
 from shelljax import Fleet, InputError, Monitor, simulate
 from shelljax.report import Report
+from tests.rounding import ROUNDING
 
 HOSTILE = "</script><script>x()</script><b>%{y}$z$&lt;"
 RUN = simulate.machine(3000)
@@ -72,7 +73,7 @@ def test_chunks_give_the_events_and_readings_of_the_whole(monitor, tmp_path):
     assert page.tags.count("tr") == len(whole.events()) + 1
     assert all(link.startswith("#") for link in page.links)
     np.testing.assert_allclose(
-        trace(figures["timeline"], "score").customdata, whole.score, atol=1e-3
+        trace(figures["timeline"], "score").customdata, whole.score, atol=ROUNDING
     )
     assert sum(sum(bars.y) for bars in figures["shell"].data) <= len(X)
     assert len(figures["clusters"].data[0].x) == len(monitor.summary().populations)

@@ -1,0 +1,1 @@
+"""Runs the pure model as compiled programs, in tiles, on devices and threads."""

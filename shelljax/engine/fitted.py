@@ -1,0 +1,86 @@
+"""A fitted fleet: its models on the devices, with their names, units and options."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from shelljax.engine.devices import Devices, over_assets
+from shelljax.model import monitor
+from shelljax.options import Options
+from shelljax.values.batch import Columns
+from shelljax.values.stacks import join, take
+from shelljax.values.state import Bounds, Learning, Models
+
+
+def _bounds(model: monitor.Model) -> tuple[jax.Array, ...]:
+    reference = model.reference
+    noise = jnp.where(reference.manifold.share[:, None] > 0, reference.noise, jnp.inf).min(axis=0)
+    precision = jnp.maximum(model.calibration.metric.precision, 1)
+    finest = jnp.maximum(jnp.sqrt((noise + reference.floor**2) / precision), 2 * reference.floor)
+    return model.summary.ok, *monitor.limits(model), reference.span, finest, model.rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Never changed in place, so that a result can keep the one that it came from."""
+
+    devices: Devices
+    options: Options
+    assets: tuple[str, ...]
+    columns: Columns
+    learned: Mapping[str, Learning]
+    models: Models
+
+    @property
+    def model(self) -> monitor.Model:
+        """The pure models, where they lie."""
+        return self.models.model
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        """Each asset's place in the stacks."""
+        return {name: position for position, name in enumerate(self.assets)}
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The limits, and what it takes to notice rounding."""
+        parts = self.fetch(self.devices.compiled(over_assets(_bounds))(self.model))
+        scale = self.models.responses
+        span, noise, rounding = (part * scale.spread for part in parts[3:])
+        grid = 10.0 ** np.ceil(np.log10(np.maximum(np.maximum(noise, 4 * scale.resolution), 1e-12)))
+        return Bounds(parts[0], parts[1], parts[2], scale.centre, span, grid, rounding)
+
+    def fetch(self, tree: PyTree) -> PyTree:
+        """A per-asset tree on the host, without the devices' padding."""
+        return take(self.devices.fetch(tree), slice(len(self.assets)))
+
+    def on_host(self) -> Models:
+        """The models, as NumPy arrays."""
+        return self.models._replace(model=self.fetch(self.model))
+
+    def holding(self, models: Models, **changes: Any) -> Self:
+        """This fleet with other models, which are moved to the devices."""
+        return replace(
+            self, models=models._replace(model=self.devices.put(models.model)), **changes
+        )
+
+    def changing(self, **parts: PyTree) -> Self:
+        """This fleet with some parts of its pure models replaced."""
+        model = self.model._replace(**self.devices.put(parts))
+        return replace(self, models=self.models._replace(model=model))
+
+    def only(self, positions: np.ndarray, *more: "Fitted") -> Self:
+        """Some of the assets, counted through this fleet and then through `more`."""
+        fleets: list[Fitted] = [self, *more]
+        names = [name for one in fleets for name in one.assets]
+        kept = tuple(names[position] for position in positions)
+        # The weights of an asset that has left are dropped, so that no namesake inherits them.
+        learned = {name: self.learned[name] for name in kept if name in self.learned}
+        models = take(join([one.on_host() for one in fleets]), positions)
+        return self.holding(models, assets=kept, learned=learned)

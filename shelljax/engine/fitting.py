@@ -1,0 +1,201 @@
+"""Fit many assets' histories within a memory budget, and keep their models current."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from shelljax.core import alarm
+from shelljax.engine import tiles
+from shelljax.engine.devices import Devices, over_assets
+from shelljax.engine.fitted import Fitted
+from shelljax.errors import InputError, quoted
+from shelljax.model import monitor
+from shelljax.model._config import STATIC
+from shelljax.model._fit import FEWEST_ROWS
+from shelljax.options import ADJUSTABLE, MOST_CLUSTERS, Options
+from shelljax.values import scale
+from shelljax.values.batch import Batch, Columns, History
+from shelljax.values.stacks import join, put_back, take
+from shelljax.values.state import Learning, Models
+
+_FEWEST_SAMPLED, _MOST_SAMPLED = 2048, 2**17
+_CPU_ASSETS, _LARGE_FLEET = 8, 128
+
+
+def _bytes_per_row(options: Options, channels: int) -> int:
+    return 2 * tiles.bytes_per_row(channels, options.clusters or 200)
+
+
+def most_rows(options: Options, channels: int) -> int:
+    """The most rows of one asset that are calibrated on: a power of two within the budget."""
+    affordable = int(options.memory / _bytes_per_row(options, channels))
+    return min(max(1 << max(affordable.bit_length() - 1, 0), _FEWEST_SAMPLED), _MOST_SAMPLED)
+
+
+def padded_length(rows: int) -> int:
+    """Histories are padded to a power of two, so that a new length seldom compiles anything."""
+    return max(1 << max(rows - 1, 0).bit_length(), 256)
+
+
+def with_weights(options: Options, found: Learning | None) -> Options:
+    """The options with an asset's learned weights, if it has any."""
+    if found is None:
+        return options
+    return options.but(channel_weights=found.channels, condition_weights=found.conditions)
+
+
+def _config(options: Options, **by_column: Any) -> monitor.Config:
+    """The pure settings, as 32-bit host arrays whatever JAX's default types are."""
+    by_column = {name: np.array(values, np.float32) for name, values in by_column.items()}
+    counts = np.hstack([options.persistence, options.clear_after, options.event_gap])
+    return monitor.Config(
+        **{name: getattr(options, name) for name in STATIC},
+        false_alarm_rate=np.float32(options.false_alarm_rate),
+        smoothing=np.float32(options.smoothing),
+        reach=np.float32(options.reach),
+        warm_up=np.int32(options.warm_up),
+        alarms=alarm.Config(*counts.astype(np.int32)),
+        **by_column,
+    )
+
+
+def arguments(
+    options: Options, columns: Columns, history: History, rows: int
+) -> tuple[tuple[Any, ...], list[scale.Scale]]:
+    """The pure fit's three arguments, padded to `rows`, and the two scales."""
+    inputs, channels = (part.names for part in columns)
+    if options.bins is not None and options.bins ** len(inputs) > MOST_CLUSTERS:
+        raise InputError(
+            f"{options.bins} bins along {len(inputs)} conditions make more than "
+            f"{MOST_CLUSTERS} clusters. Use fewer, or dynamic clusters."
+        )
+    kept = history.kept & np.isfinite(history.conditions).all(axis=1)
+    arrays, scales = [], []
+    for values in history[:2]:
+        values = values if kept.all() else values[kept]
+        scales.append(units := scale.measure(values))
+        arrays.append(np.full((rows, values.shape[1]), np.nan, np.float32))
+        scale.to_device(values, units.centre, units.spread, arrays[-1][: len(values)])
+    declared = options.by_column("noise_floor", channels, 0)
+    config = _config(
+        options,
+        noise_floor=np.maximum(declared, units.resolution / 2) / units.spread,
+        channel_weights=options.by_column("channel_weights", channels, 1),
+        condition_weights=options.by_column("condition_weights", inputs, 1),
+    )
+    return (config, *arrays), scales
+
+
+def in_batches(
+    options: Options,
+    devices: Devices,
+    samples: list[History],
+    prepared: Callable[[int, int], tuple[PyTree, PyTree]],
+    function: Callable[..., PyTree],
+) -> tuple[PyTree, PyTree]:
+    """Run a pure function on histories of like length together, as many as the budget allows.
+
+    `prepared(member, rows)` gives one asset's arguments, padded to `rows`, and whatever stays on
+    the host. Returns the results and the latter, stacked in the order of the samples.
+    """
+    lengths = np.array([padded_length(len(sample.kept)) for sample in samples])
+    count, channels = len(devices.all), samples[0].responses.shape[1]
+    jobs = []
+    for rows in np.unique(lengths).tolist():
+        members = np.flatnonzero(lengths == rows)
+        affordable = int(
+            options.memory / devices.workers / (rows * _bytes_per_row(options, channels))
+        )
+        if devices.on_cpu:
+            # A batch only saves calls, which pays for compiling it only in a large fleet.
+            wanted = _CPU_ASSETS if len(members) >= _LARGE_FLEET else 1
+        else:
+            wanted = len(members) // count
+        size = count * max(min(affordable, wanted), 1)
+        jobs += [
+            (members[start : start + size], size, rows) for start in range(0, len(members), size)
+        ]
+
+    call = devices.compiled(over_assets(function, in_turn=devices.on_cpu), large=True)
+
+    def work(job: tuple[np.ndarray, int, int]) -> tuple[PyTree, PyTree]:
+        members, size, rows = job
+        parts = [prepared(member, rows) for member in members]
+        parts += parts[-1:] * (size - len(members))
+        arguments, kept = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+        result = call(*devices.feed(arguments))
+        return take((devices.fetch(result), kept), slice(len(members)))
+
+    order = np.argsort(np.concatenate([members for members, _, _ in jobs]))
+    joined = join(list(devices.each(work, jobs)))
+    return joined if (np.diff(order) == 1).all() else take(joined, order)
+
+
+def fit(
+    devices: Devices,
+    options: Options,
+    columns: Columns,
+    samples: Mapping[str, History],
+    learned: Mapping[str, Learning],
+) -> Fitted:
+    """Fit each asset's history, with the weights that it has learned."""
+    learned = {name: learned[name] for name in samples if name in learned}
+    for found in learned.values():
+        pairs = zip((found.conditions, found.channels), columns, strict=True)
+        if lacking := [name for weights, part in pairs for name in weights.keys() - part.names]:
+            raise InputError(
+                f"Weights were learned for {quoted(sorted(lacking))}, which this history lacks. "
+                "For other columns, start a new Monitor or Fleet."
+            )
+    names, histories = tuple(samples), list(samples.values())
+
+    def prepared(member: int, rows: int) -> tuple[PyTree, PyTree]:
+        own = with_weights(options, learned.get(names[member]))
+        return arguments(own, columns, histories[member], rows)
+
+    model, scales = in_batches(options, devices, histories, prepared, monitor.fit)
+    if not model.summary.ok.any():
+        raise InputError(
+            f"A fit needs at least {FEWEST_ROWS} rows that have all their "
+            f"conditions and a response, and there are {model.summary.rows.max()}. "
+            "Give more history, or leave out a condition with gaps."
+        )
+    return Fitted(devices, options, names, columns, learned, Models(devices.put(model), *scales))
+
+
+def adjust(fitted: Fitted, options: Options) -> Fitted:
+    """The fleet under options that differ only in what needs no refit."""
+    options.by_column("off_below", [name for part in fitted.columns for name in part.names], 0)
+    fresh = {k: v for k, v in vars(_config(options)).items() if k in (*ADJUSTABLE, "alarms")}
+    fresh = jax.tree.map(lambda leaf: np.full(len(fitted.assets), leaf), fresh)
+    config = replace(fitted.fetch(fitted.model.config), **fresh)
+    return replace(fitted.changing(config=config), options=options)
+
+
+def _extend(_: PyTree, model: monitor.Model, *rows: jax.Array) -> tuple[monitor.Model, None]:
+    return monitor.extend(model, *rows), None
+
+
+def _rebaseline(_: PyTree, model: monitor.Model, *rows: jax.Array) -> tuple[monitor.Model, None]:
+    return monitor.rebaseline(model, *rows), None
+
+
+def _revise(fitted: Fitted, function: Callable[..., Any], batch: Batch, most: int) -> Fitted:
+    models, length = fitted.on_host(), min(padded_length(int(batch.lengths.max())), most)
+    revised = tiles.sweep(fitted, function, batch, take(models.model, batch.assets), length=length)
+    return fitted.holding(models._replace(model=put_back(models.model, batch.assets, revised)))
+
+
+def extend(fitted: Fitted, batch: Batch) -> Fitted:
+    """Teach the models the batch's rows that do not alarm."""
+    channels = len(fitted.columns.responses.names)
+    return _revise(fitted, _extend, batch, most_rows(fitted.options, channels))
+
+
+def rebaseline(fitted: Fitted, batch: Batch) -> Fitted:
+    """Shift the models to the batch's rows, which must all be in one tile."""
+    return _revise(fitted, _rebaseline, batch, 2**62)

@@ -1,0 +1,70 @@
+"""Weight learning for each asset, by column name."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from shelljax.engine import fitting
+from shelljax.engine.devices import Devices
+from shelljax.errors import InputError
+from shelljax.model import learning
+from shelljax.options import Options, require
+from shelljax.values.batch import Batch, Columns, Stack
+from shelljax.values.stacks import take
+from shelljax.values.state import Learning
+
+_FEWEST_HEALTHY, _FEWEST_FAULTY = 100, 10
+
+
+@cache
+def _learner(rounds: int, steps: int) -> Callable[..., learning.Learned]:
+    return partial(learning.learn, rounds=rounds, steps=steps)
+
+
+def learn(
+    options: dict[str, Options],
+    devices: Devices,
+    columns: Columns,
+    batch: Batch,
+    faulty: Stack | None,
+    rounds: int,
+    steps: int,
+    learning_rate: float,
+) -> dict[str, Learning]:
+    """Learn the weights of the batch's assets, each starting from its own options."""
+    require("rounds", rounds, 1, 100, whole=True)
+    require("steps", steps, 1, 10**5, whole=True)
+    require("learning_rate", learning_rate, 1e-6, 10)
+    histories, starts, labels = batch.histories(), list(options.values()), []
+    for member, (name, history) in enumerate(zip(options, histories, strict=True)):
+        kept = history.kept & np.isfinite(history.conditions).all(axis=1)
+        marked = np.zeros(kept.sum(), bool) if faulty is None else faulty[member][kept]
+        healthy, faults = (~marked).sum(), marked.sum()
+        if healthy < _FEWEST_HEALTHY or (faulty is not None and faults < _FEWEST_FAULTY):
+            whose = f" for asset {name!r}" if len(options) > 1 else ""
+            raise InputError(
+                f"Learning weights needs {_FEWEST_HEALTHY} healthy rows and, with faulty=, "
+                f"{_FEWEST_FAULTY} faulty ones. There are {healthy} and {faults}{whose}."
+            )
+        labels.append(marked)
+
+    def prepared(member: int, rows: int) -> tuple[tuple[Any, ...], None]:
+        arguments, _ = fitting.arguments(starts[member], columns, histories[member], rows)
+        marks = None if faulty is None else np.pad(labels[member], (0, rows - len(labels[member])))
+        return (*arguments, marks, np.float32(learning_rate)), None
+
+    learned, _ = fitting.in_batches(
+        starts[0], devices, histories, prepared, _learner(rounds, steps)
+    )
+
+    def named(member: int) -> Learning:
+        weights, *losses = take(learned, member)
+        return Learning(
+            dict(zip(columns.responses.names, weights.channels.tolist(), strict=True)),
+            dict(zip(columns.conditions.names, weights.conditions.tolist(), strict=True)),
+            *losses,
+        )
+
+    return {name: named(member) for member, name in enumerate(options)}

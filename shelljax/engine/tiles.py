@@ -1,0 +1,150 @@
+"""Run a pure function over many assets and rows, in tiles of a few fixed shapes."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from shelljax.engine.devices import over_assets
+from shelljax.engine.fitted import Fitted
+from shelljax.values.batch import Batch, Stack
+from shelljax.values.scale import Scale, to_device
+from shelljax.values.stacks import join, take
+
+# Each length compiles once. It serves batches with at least this many rows.
+_LENGTHS = {1: 0, 64: 3, 1024: 257, 4096: 3073}
+# On a CPU a tile's intermediate arrays should stay in the cache.
+_CPU_CELLS = 3 * 2**18
+
+
+class Tile(NamedTuple):
+    """A tile's filled `slots` hold the batch's `members`, from row `start` on."""
+
+    slots: np.ndarray
+    members: np.ndarray
+    start: int
+
+    def store(self, whole: np.ndarray, part: np.ndarray) -> None:
+        """Copy this tile's output into an array of (members, rows, ...)."""
+        rows = min(part.shape[1], whole.shape[1] - self.start)
+        whole[self.members, self.start : self.start + rows] = part[self.slots, :rows]
+
+
+def bytes_per_row(channels: int, clusters: int) -> int:
+    """A generous estimate of the working memory that one row needs on its way through a step."""
+    return 4 * (16 * channels + 4 * clusters + 32)
+
+
+def _shape(fitted: Fitted, rows: int, length: int | None = None) -> tuple[int, int]:
+    """The assets per device and the rows of a tile."""
+    _, clusters, channels = fitted.model.reference.noise.shape
+    affordable = max(
+        int(fitted.options.memory / fitted.devices.workers / bytes_per_row(channels, clusters)), 1
+    )
+    if length is None:
+        length = max(n for n, fewest in _LENGTHS.items() if rows >= fewest and n <= affordable)
+    if fitted.devices.on_cpu:
+        affordable = min(affordable, _CPU_CELLS // (channels + clusters))
+    weight = length + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
+    return min(max(affordable // weight, 1), fitted.devices.per_device(len(fitted.assets))), length
+
+
+def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
+    """Members for each call: `size` from each device's own assets, padded with -1."""
+    count = len(fitted.devices.all)
+    home = assets // fitted.devices.per_device(len(fitted.assets))
+    calls = -(-np.bincount(home, minlength=1).max() // size)
+    table = np.full((count, calls * size), -1)
+    for device in range(count):
+        own = np.flatnonzero(home == device)
+        table[device, : len(own)] = own
+    return list(table.reshape(count, calls, size).swapaxes(0, 1).reshape(calls, count * size))
+
+
+def cut(
+    fitted: Fitted, batch: Batch, members: np.ndarray, start: int, rows: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Conditions, responses and the running mask as the device takes them, padded with NaN.
+
+    Slot i holds the batch's member `members[i]`, or nothing if that is -1.
+    """
+    slots = np.flatnonzero(members >= 0)
+    chosen, window = members[slots], slice(start, start + rows)
+    running = np.ones((len(members), rows), bool)
+    if batch.running is not None:
+        for slot, _, part in _pieces(batch.running, slots, chosen, window):
+            running[slot, : part.shape[1]] = part
+
+    def scaled(stack: Stack, scale: Scale) -> np.ndarray:
+        out = np.empty((len(members), rows, scale.centre.shape[1]), np.float32)
+        out[members < 0] = np.nan
+        for slot, member, part in _pieces(stack, slots, chosen, window):
+            asset: Any = batch.assets[member]
+            if (np.diff(asset) == 1).all():
+                asset = slice(asset[0], asset[-1] + 1)  # A view, where an index would copy.
+            centre, spread = scale.centre[asset, None], scale.spread[asset, None]
+            to_device(part, centre, spread, out[slot, : part.shape[1]])
+            out[slot, part.shape[1] :] = np.nan
+        return out
+
+    _, x_scale, y_scale = fitted.models
+    return scaled(batch.conditions, x_scale), scaled(batch.responses, y_scale), running
+
+
+def _pieces(
+    stack: Stack, slots: np.ndarray, members: np.ndarray, window: slice
+) -> list[tuple[slice, slice, np.ndarray]]:
+    """Views of the members' rows, in runs as long as both slots and members are consecutive."""
+    breaks = np.arange(1, len(slots))
+    if isinstance(stack, np.ndarray):
+        breaks = breaks[(np.diff(slots) != 1) | (np.diff(members) != 1)]
+    pieces = []
+    for first, stop in zip([0, *breaks], [*breaks, len(slots)], strict=True):
+        run = slice(members[first], members[first] + stop - first)
+        part = stack[run] if isinstance(stack, np.ndarray) else stack[run.start][None]
+        pieces.append((slice(slots[first], slots[first] + stop - first), run, part[:, window]))
+    return pieces
+
+
+@cache
+def picking(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function` over the models that an index picks from those on the device."""
+    return lambda model, index, *rest: over_assets(function)(take(model, index), *rest)
+
+
+def sweep(
+    fitted: Fitted,
+    function: Callable[..., tuple[PyTree, PyTree]],
+    batch: Batch,
+    carry: PyTree,
+    collect: Callable[[Tile, PyTree], None] | None = None,
+    length: int | None = None,
+) -> PyTree:
+    """Run `function(model, carry, conditions, responses, running) -> (carry, output)` on a batch.
+
+    `carry` has a leading axis over the batch's assets, and its last value is returned. Each tile's
+    output, still on the device, goes to `collect`.
+    """
+    devices, lengths = fitted.devices, batch.lengths
+    size, rows = _shape(fitted, lengths.max(), length)
+    call = devices.compiled(picking(function))
+    per_device = devices.per_device(len(fitted.assets))
+
+    def work(members: np.ndarray) -> tuple[np.ndarray, PyTree]:
+        slots = np.flatnonzero(members >= 0)
+        index = devices.feed((batch.assets[members] % per_device).astype(np.int32))
+        state = devices.feed(take(carry, members))
+        for start in range(0, max(lengths[members[slots]].max(), 1), rows):
+            arrays = devices.feed(cut(fitted, batch, members, start, rows))
+            state, output = call(fitted.model, index, state, *arrays)
+            if collect:
+                collect(Tile(slots, members[slots], start), output)
+        return members[slots], take(devices.fetch(state), slots)
+
+    order, states = zip(*devices.each(work, groups(fitted, batch.assets, size)), strict=True)
+    if not jax.tree.leaves(carry):
+        return carry
+    return take(join(states), np.argsort(np.concatenate(order)))

@@ -1,0 +1,1 @@
+"""From rows in alarm to events."""

@@ -1,0 +1,454 @@
+"""Many assets at once."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from functools import partial
+from typing import Any, Literal, NamedTuple, Self, Unpack
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from shelljax import result, summary
+from shelljax._atomic import PathLike
+from shelljax.engine import bootstrap, fitting, learning, queries, scoring
+from shelljax.engine.devices import Devices
+from shelljax.engine.fitted import Fitted
+from shelljax.errors import InputError
+from shelljax.events import tracking
+from shelljax.model.bootstrap import Depth, Spread
+from shelljax.options import (
+    ABOUT,
+    ADJUSTABLE,
+    Adjustable,
+    Keywords,
+    Options,
+    guarded_setattr,
+    spell_out,
+)
+from shelljax.prepare import rounding, rows, sampling
+from shelljax.prepare.assets import Assets, by_asset, locate, named, numbered
+from shelljax.prepare.frames import Tables
+from shelljax.prepare.rows import FleetTimes, Masks
+from shelljax.result import Result
+from shelljax.store import file
+from shelljax.summary import Summary
+from shelljax.values.batch import Batch, Columns
+from shelljax.values.stacks import join, take
+from shelljax.values.state import Learning, Stream
+
+
+class _Live(NamedTuple):
+    """All that a fitted fleet holds. Methods replace it in one assignment, as their last step.
+
+    So neither an error nor an interrupt can leave a fleet half changed.
+    """
+
+    fitted: Fitted
+    stream: Stream
+
+
+class Fleet:
+    """`Monitor` with a leading asset axis. Each asset gets what it would get alone.
+
+    Data is an array of (assets, rows, columns); a list of arrays or frames, of any lengths; or a
+    dict of them by asset name. After the fit, an array of (assets, columns) is one row for each.
+    `assets=` says whose rows they are, when only some report.
+
+    >>> from shelljax import simulate
+    >>> runs = [simulate.machine(256, seed=unit, unit=unit) for unit in range(2)]
+    >>> x, y = [run.conditions for run in runs], [run.responses for run in runs]
+    >>> fleet = Fleet(false_alarm_rate=0.01).fit(x, y)
+    >>> fleet.update({"1": x[1][:1]}, {"1": y[1][:1] + 1}).status.tolist()
+    [['alarm']]
+    """
+
+    def __init__(
+        self, *, devices: Sequence[jax.Device] | None = None, **options: Unpack[Keywords]
+    ) -> None:
+        """A fleet that is not fitted yet. Its assets share `devices`, by default all."""
+        if devices is not None and not len(devices):
+            raise InputError("devices is empty. Leave it out to use all of them.")
+        self._held: Options | _Live = Options(**options)
+        self._devices = Devices(tuple(jax.devices() if devices is None else devices))
+        self._attached: dict[str, np.ndarray] = {}
+        self.metadata: dict[str, Any] = {}
+
+    spell_out(__init__, ABOUT)
+    __setattr__ = guarded_setattr
+
+    @property
+    def _live(self) -> _Live:
+        if isinstance(self._held, Options):
+            raise InputError("Nothing is fitted yet. Call fit on healthy history, or load a file.")
+        return self._held
+
+    @property
+    def _options(self) -> Options:
+        return self._held if isinstance(self._held, Options) else self._held.fitted.options
+
+    # Where it stands
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """A copy of every option's value."""
+        return self._options.as_dict()
+
+    @property
+    def assets(self) -> tuple[str, ...]:
+        """The assets' names, in order. Unnamed assets are "0", "1" and so on."""
+        return self._live.fitted.assets
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """The conditions' names. Unnamed ones are "x0", "x1" and so on."""
+        return self._live.fitted.columns.conditions.names
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The responses' names. Unnamed ones are "y0", "y1" and so on."""
+        return self._live.fitted.columns.responses.names
+
+    @property
+    def status(self) -> dict[str, str]:
+        """Each asset's standing: "ok", "alarm", or "unfitted" for want of usable history."""
+        fitted, stream = self._live
+        standing = np.where(fitted.fetch(stream.state.alarm.alarm), "alarm", "ok")
+        return self._by_name(np.where(fitted.bounds.fitted, standing, "unfitted"))
+
+    @property
+    def rows_seen(self) -> dict[str, int]:
+        """How many rows `update` has been given since each asset's stream started."""
+        return self._by_name(self._live.stream.rows)
+
+    @property
+    def last_time(self) -> dict[str, datetime | None]:
+        """The latest time that `update` has been given for each asset."""
+        return self._by_name(self._live.stream.last_time)
+
+    @property
+    def learning(self) -> dict[str, Learning]:
+        """The weights and loss curves of each asset that `learn_weights` has tuned."""
+        return {} if isinstance(self._held, Options) else dict(self._held.fitted.learned)
+
+    def _by_name(self, values: np.ndarray) -> dict[str, Any]:
+        return dict(zip(self.assets, values.tolist(), strict=True))
+
+    def summary(self, assets: Assets = None) -> dict[str, Summary]:
+        """How the fit went, for some assets or all."""
+        fitted = self._live.fitted
+        models, chosen = fitted.on_host(), named(fitted.positions, assets)
+        return {fitted.assets[a]: summary.summarize(take(models, a), self.channels) for a in chosen}
+
+    # Fitting
+
+    def fit(
+        self,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        assets: Assets = None,
+        exclude: Masks = None,
+    ) -> Self:
+        """Learn each asset's healthy history, leaving out the rows where `exclude` is true."""
+        return self.fit_chunks([(conditions, responses, exclude)], assets=assets)
+
+    def fit_chunks(self, chunks: sampling.Chunks, *, assets: Assets = None) -> Self:
+        """Fit from `(conditions, responses[, exclude])` chunks, as `Monitor.fit_chunks` does."""
+        return self._start(self._learn(chunks, assets, None, self.learning))
+
+    def _learn(
+        self,
+        chunks: sampling.Chunks,
+        assets: Assets,
+        known: Columns | None,
+        learned: Mapping[str, Learning],
+    ) -> Fitted:
+        options = self._options
+        most_rows = partial(fitting.most_rows, options)
+        history = sampling.Sampled(chunks, assets, known, options.off_below, most_rows)
+        fitted = fitting.fit(self._devices, options, history.columns, history.samples, learned)
+        for batch in history.rest():
+            fitted = fitting.extend(fitted, batch)
+        summary.warn_of_trouble(fitted)
+        return fitted
+
+    def learn_weights(
+        self,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        assets: Assets = None,
+        faulty: Masks = None,
+        rounds: int = 2,
+        steps: int = 50,
+        learning_rate: float = 0.1,
+    ) -> Self:
+        """A new fleet of these assets, each with weights of its own, which a `refit` keeps.
+
+        The arguments are those of `Monitor.learn_weights`.
+        """
+        names, (y, x, marks) = by_asset(assets, responses, conditions, faulty)
+        known = None if isinstance(self._held, Options) else self._held.fitted.columns
+        batch, columns = rows.read(x, y, known, self._options.off_below)
+        if names is None and known and len(self.assets) == len(batch.assets):
+            names = self.assets
+        names, before = numbered(names, len(batch.assets)), self.learning
+        starts = {name: fitting.with_weights(self._options, before.get(name)) for name in names}
+        labels = rows.per_row(marks, "faulty", batch.lengths, "bool")
+        found = learning.learn(
+            starts, self._devices, columns, batch, labels, rounds, steps, learning_rate
+        )
+        tuned = type(self)(devices=self._devices.all, **self.options)
+        tuned.metadata.update(self.metadata)
+        return tuned._start(tuned._learn([(x, y, marks)], names, known, found))
+
+    # Judging
+
+    def score(
+        self,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        assets: Assets = None,
+        running: Masks = None,
+        time: FleetTimes = None,
+    ) -> Result:
+        """What `update` would return, leaving the fleet unchanged."""
+        return self._judge(self._read(assets, conditions, responses, running, time))[1]
+
+    def update(
+        self,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        assets: Assets = None,
+        running: Masks = None,
+        time: FleetTimes = None,
+    ) -> Result:
+        """Judge the next rows of each asset's stream, as `Monitor.update` does."""
+        self._held, judged = self._judge(self._read(assets, conditions, responses, running, time))
+        return judged
+
+    def _read(self, assets: Assets, x: Any, y: Any, running: Any = None, time: Any = None) -> Batch:
+        fitted = self._live.fitted
+        names, (y, x, running, time) = by_asset(assets, y, x, running, time)
+        batch, _ = rows.read(x, y, fitted.columns, fitted.options.off_below, running, time)
+        return batch.of(locate(fitted.positions, names, len(batch.assets)))
+
+    def _judge(self, batch: Batch) -> tuple[_Live, Result]:
+        fitted, before = self._live
+        if (errors := rounding.notice(fitted.bounds, batch, self.channels)) is not None:
+            fitted = fitted.changing(rounding=np.float32(errors / fitted.models.responses.spread))
+        state, verdicts = scoring.judge(fitted, before.state, batch)
+        after, events, still_open = tracking.follow(before, state, batch, verdicts)
+        judged = result.assemble(fitted, batch, verdicts, before.rows, events, still_open)
+        return _Live(fitted, after), judged
+
+    # Asking
+
+    def predict(
+        self, conditions: Tables | None, *, assets: Assets = None
+    ) -> tuple[Float[np.ndarray, "assets rows channels"], Float[np.ndarray, "assets rows"]]:
+        """The healthy responses and σ_M, in the responses' units."""
+        expected, error, _ = self._predict(conditions, assets)
+        unknown = np.isnan(error).all(axis=-1)
+        return expected, np.where(unknown, np.nan, np.sqrt(np.nansum(error**2, axis=-1)))
+
+    def band(
+        self, conditions: Tables | None, *, assets: Assets = None
+    ) -> Float[np.ndarray, "assets rows channels"]:
+        """The standard deviation of healthy rows about the prediction."""
+        return self._predict(conditions, assets)[2]
+
+    def _predict(self, conditions: Tables | None, assets: Assets) -> list[np.ndarray]:
+        fitted = self._live.fitted
+        names, (conditions,) = by_asset(assets, conditions)
+        points = rows.points(conditions, len(names or fitted.assets), fitted.columns)
+        return queries.predict(fitted, locate(fitted.positions, names, len(points)), points)
+
+    def explain(
+        self, conditions: Tables | None, responses: Tables, *, assets: Assets = None
+    ) -> Float[np.ndarray, "assets rows channels"]:
+        """Each channel's signed share of each row's distance, as `Monitor.explain` gives it."""
+        return queries.explain(self._live.fitted, self._read(assets, conditions, responses))
+
+    def bootstrap(
+        self,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        at: Tables | None = None,
+        resamples: int = 1000,
+        seed: int = 0,
+        depth: Depth = "reweight",
+        block: int | None = None,
+        progress: bool | None = None,
+        assets: Assets = None,
+    ) -> Spread:
+        """`Monitor.bootstrap` for each asset. `at` is one table for all, or one for each."""
+        fitted, batch = self._live.fitted, self._read(assets, conditions, responses)
+        points = rows.bootstrap_points(at, [fitted.assets[a] for a in batch.assets], fitted.columns)
+        plan = bootstrap.Plan(resamples, seed, depth, block, progress)
+        return bootstrap.run(fitted, batch, points, plan)
+
+    # Keeping it current
+
+    def adjust(self, **options: Unpack[Adjustable]) -> Self:
+        """Change options that need no refit. The others stay, and the stream goes on."""
+        changed = self._options.adjusted(options)
+        if isinstance(self._held, Options):
+            self._held = changed
+            return self
+        fitted = fitting.adjust(self._held.fitted, changed)
+        if "false_alarm_rate" in options:
+            summary.warn_of_trouble(fitted, only_rate=True)
+        self._held = self._held._replace(fitted=fitted)
+        return self
+
+    spell_out(adjust, ADJUSTABLE, defaults=False)
+
+    def extend(
+        self,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        assets: Assets = None,
+        running: Masks = None,
+    ) -> Self:
+        """Learn new conditions from rows that do not alarm, as `Monitor.extend` does."""
+        batch = self._read(assets, conditions, responses, running)
+        self._held = self._live._replace(fitted=fitting.extend(self._live.fitted, batch))
+        return self
+
+    def rebaseline(
+        self,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        assets: Assets = None,
+        running: Masks = None,
+    ) -> Self:
+        """Take these healthy rows as the new normal, as `Monitor.rebaseline` does."""
+        batch = self._read(assets, conditions, responses, running)
+        return self._restart(fitting.rebaseline(self._live.fitted, batch), batch.assets)
+
+    def reset(self, assets: Assets = None) -> Self:
+        """Restart the streams of some assets, or of all: no trend, no alarm, row 0."""
+        return self._restart(self._live.fitted, named(self._live.fitted.positions, assets))
+
+    def add(
+        self,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        assets: Assets = None,
+        exclude: Masks = None,
+    ) -> Self:
+        """Fit new assets and append them. The others' models and streams are untouched."""
+        if taken := set(self._names(assets, responses)) & set(self.assets):
+            raise InputError(
+                f"Asset {min(taken)!r} is in the fleet already. Use refit to replace it."
+            )
+        return self._admit((conditions, responses, exclude), assets)
+
+    def refit(
+        self,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        assets: Assets = None,
+        exclude: Masks = None,
+    ) -> Self:
+        """Replace some assets' models by new fits, and restart their streams."""
+        named(self._live.fitted.positions, self._names(assets, responses))
+        return self._admit((conditions, responses, exclude), assets)
+
+    def remove(self, assets: Sequence[object]) -> Self:
+        """Drop some assets."""
+        fitted = self._live.fitted
+        kept = np.delete(np.arange(len(fitted.assets)), named(fitted.positions, assets))
+        if not len(kept):
+            raise InputError("A fleet needs at least one asset, so they cannot all be removed.")
+        return self._continue(fitted.only(kept), kept)
+
+    def _names(self, assets: Assets, responses: Tables) -> tuple[str, ...]:
+        if (names := by_asset(assets, responses)[0]) is None:
+            raise InputError("Name the assets, with assets= or as the keys of dicts.")
+        return names
+
+    def _admit(self, chunk: tuple[Any, ...], assets: Assets) -> Self:
+        old = self._live.fitted
+        new = self._learn([chunk], assets, old.columns, old.learned)
+        # A name that comes again keeps its place, and takes the new model.
+        order = np.array([*{name: i for i, name in enumerate(old.assets + new.assets)}.values()])
+        return self._continue(old.only(order, new), np.where(order < len(old.assets), order, -1))
+
+    def _start(self, fitted: Fitted) -> Self:
+        stream = tracking.start(scoring.start(fitted), len(fitted.assets), fitted.columns)
+        self._held = _Live(fitted, stream)
+        return self
+
+    def _restart(self, fitted: Fitted, assets: np.ndarray) -> Self:
+        positions = np.arange(len(fitted.assets))
+        return self._continue(fitted, np.where(np.isin(positions, assets), -1, positions))
+
+    def _continue(self, fitted: Fitted, sources: np.ndarray) -> Self:
+        """Each asset continues the old stream that `sources` names, or starts anew at -1."""
+        old, stream = self._live
+        both = join([old.fetch(stream.state), fitted.fetch(scoring.start(fitted))])
+        state = take(
+            both, np.where(sources < 0, len(old.assets) + np.arange(len(sources)), sources)
+        )
+        self._held = _Live(fitted, tracking.carry_over(stream, self._devices.put(state), sources))
+        return self
+
+    # Files
+
+    def save(self, path: PathLike) -> None:
+        """Write models, options, streams and `metadata` atomically. Every host waits for it."""
+        self._save(path, "fleet")
+
+    @classmethod
+    def load(cls, path: PathLike, *, devices: Sequence[jax.Device] | None = None) -> Self:
+        """Read a saved fleet onto any number of devices. A `Monitor` becomes a fleet of one."""
+        return cls(devices=devices)._restore(file.read(path))
+
+    def _save(self, path: PathLike, kind: Literal["monitor", "fleet"]) -> None:
+        contents = self._contents(kind)
+        with self._devices.first_host() as first:
+            if first:
+                file.write(path, contents)
+
+    def _contents(self, kind: Literal["monitor", "fleet"]) -> file.Contents:
+        fitted, stream = self._live
+        about = fitted.options, fitted.assets, fitted.columns, self.learning
+        arrays = fitted.on_host(), stream._replace(state=fitted.fetch(stream.state))
+        return file.Contents(kind, *about, *arrays, self.metadata, self._attached)
+
+    def _restore(self, contents: file.Contents) -> Self:
+        _, options, assets, columns, learned, models, stream, self.metadata, self._attached = (
+            contents
+        )
+        fitted = Fitted(self._devices, options, assets, columns, learned, models).holding(models)
+        self._held = _Live(fitted, stream._replace(state=self._devices.put(stream.state)))
+        return self
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        held = self._held if isinstance(self._held, Options) else self._contents("fleet")
+        return held, self.metadata, len(self._devices.all) == 1
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._held, self.metadata, alone = state
+        self._devices = Devices(tuple(jax.local_devices()[:1] if alone else jax.devices()))
+        self._attached = {}
+        if isinstance(state[0], file.Contents):
+            self._restore(state[0])
+
+    def __repr__(self) -> str:
+        if isinstance(self._held, Options):
+            return "Fleet(not fitted)"
+        standing = list(self.status.values())
+        tally = ", ".join(f"{standing.count(kind)} {kind}" for kind in dict.fromkeys(standing))
+        columns = f"L={len(self.conditions)}, N={len(self.channels)}"
+        return f"Fleet({len(standing)} assets: {tally}; {columns})"

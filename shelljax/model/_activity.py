@@ -1,0 +1,69 @@
+"""How long the machine has been running, and how long its readings have stood still."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from shelljax.core import _loops
+from shelljax.core._reductions import row_sums
+
+_MOST = 2**30
+
+
+class State(NamedTuple):
+    """Rows since the machine started, and how often the last row's `fingerprint` has repeated."""
+
+    running_for: Int[Array, ""]
+    repeats: Int[Array, ""]
+    fingerprint: UInt32[Array, ""]
+
+
+def init() -> State:
+    """The start of a stream."""
+    return State(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), jnp.ones((), jnp.uint32))
+
+
+def _fingerprints(responses: Float[Array, "rows channels"]) -> UInt32[Array, " rows"]:
+    """A hash of each row, so that the sequential part need not carry whole rows."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(responses).astype(jnp.float32), jnp.uint32)
+    odd = 2 * jnp.arange(responses.shape[1], dtype=jnp.uint32) + 1
+    (mixed, plain), _ = row_sums(
+        ((bits ^ (bits >> 15)) * (odd * jnp.uint32(2654435761))[None], bits)
+    )
+    return mixed ^ (plain >> 16)
+
+
+def _step(_: None, state: State, row: tuple[Array, Array, Array]) -> tuple[State, State]:
+    fingerprint, present, running = row
+    counts = present & running
+    repeats = jnp.where(fingerprint == state.fingerprint, jnp.minimum(state.repeats + 1, _MOST), 0)
+    state = State(
+        jnp.where(running, jnp.minimum(state.running_for + present.astype(jnp.int32), _MOST), 0),
+        jnp.where(counts, repeats, state.repeats),
+        jnp.where(counts, fingerprint, state.fingerprint),
+    )
+    return state, state
+
+
+_scan = _loops.scanned(_step)
+
+
+def scan(
+    state: State,
+    responses: Float[Array, "rows channels"],
+    present: Bool[Array, " rows"],
+    running: Bool[Array, " rows"],
+) -> tuple[State, State]:
+    """The state after the last row, and after each."""
+    return _scan(None, state, (_fingerprints(responses), present, running))
+
+
+def longest_repeat(
+    responses: Float[Array, "rows channels"], present: Bool[Array, " rows"]
+) -> Array:
+    """How many repeats of a row are ordinary: twice the history's most, or any if most repeat."""
+    repeats = scan(init(), responses, present, jnp.ones_like(present))[1].repeats
+    usual = 2 * jnp.sum(present & (repeats > 0)) > present.sum()
+    return jnp.where(usual, _MOST, 2 * repeats.max() + 1).astype(jnp.int32)

@@ -1,0 +1,287 @@
+"""One asset: a fleet of one, without the asset axis."""
+
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from typing import Any, Self, Unpack
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from shelljax._atomic import PathLike
+from shelljax.engine.fitting import with_weights
+from shelljax.errors import InputError
+from shelljax.fleet import Fleet
+from shelljax.model.bootstrap import Depth, Spread
+from shelljax.options import (
+    ABOUT,
+    ADJUSTABLE,
+    Adjustable,
+    Keywords,
+    Options,
+    guarded_setattr,
+    spell_out,
+)
+from shelljax.prepare.frames import Table
+from shelljax.prepare.rows import Mask, Times
+from shelljax.prepare.sampling import Chunks
+from shelljax.result import Result, alone
+from shelljax.store import file
+from shelljax.summary import Summary
+from shelljax.values.stacks import take
+from shelljax.values.state import Learning
+
+
+def _one(values: Any) -> Any:
+    """One asset's values as those of a fleet."""
+    return None if values is None else [values]
+
+
+class Monitor:
+    """Learns a machine's healthy shell, and alarms when rows leave it.
+
+    Conditions are (rows, L), or None, and responses are (rows, N): NumPy or JAX arrays, or pandas
+    or polars frames, whose columns are matched by name. NaN marks a missing cell.
+
+    >>> from shelljax import simulate
+    >>> run = simulate.machine(2010).with_fault(simulate.Fault(2000, size=10, channels=[2]))
+    >>> monitor = Monitor().fit(run.conditions[:2000], run.responses[:2000])
+    >>> event = monitor.score(run.conditions[2000:], run.responses[2000:]).events()[0]
+    >>> event.kind, event.channels[0].channel
+    ('sudden', 'y2')
+    """
+
+    def __init__(self, **options: Unpack[Keywords]) -> None:
+        """A monitor that is not fitted yet. docs/monitor.md says how to choose the options."""
+        self._fleet = Fleet(devices=jax.local_devices()[:1], **vars(Options(**options)))
+
+    spell_out(__init__, ABOUT)
+    __setattr__ = guarded_setattr
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """A copy of every option's value, learned weights included."""
+        return with_weights(self._fleet._options, self.learning).as_dict()
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Notes of your own, saved with the model. They must suit JSON."""
+        return self._fleet.metadata
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """The conditions' names. Unnamed ones are "x0", "x1" and so on."""
+        return self._fleet.conditions
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The responses' names. Unnamed ones are "y0", "y1" and so on."""
+        return self._fleet.channels
+
+    @property
+    def in_alarm(self) -> bool:
+        """Whether the last row that `update` judged was in alarm."""
+        return "alarm" in self._fleet.status.values()
+
+    @property
+    def rows_seen(self) -> int:
+        """How many rows `update` has been given since the stream started."""
+        return next(iter(self._fleet.rows_seen.values()))
+
+    @property
+    def last_time(self) -> datetime | None:
+        """The latest time that `update` has been given."""
+        return next(iter(self._fleet.last_time.values()))
+
+    @property
+    def learning(self) -> Learning | None:
+        """The weights by name and the loss curves, if this monitor came from `learn_weights`."""
+        return next(iter(self._fleet.learning.values()), None)
+
+    def summary(self) -> Summary:
+        """How the fit went."""
+        return next(iter(self._fleet.summary().values()))
+
+    def fit(self, conditions: Table | None, responses: Table, *, exclude: Mask = None) -> Self:
+        """Learn healthy history, given in time order, leaving out rows where `exclude` is true."""
+        self._fleet.fit(_one(conditions), _one(responses), exclude=_one(exclude))
+        return self
+
+    def fit_chunks(self, chunks: Chunks) -> Self:
+        """Fit a history larger than memory from `(conditions, responses[, exclude])` chunks.
+
+        Give a list, or a function that yields them afresh: a long history is read twice, to set
+        the limits on a sample of its blocks, and to add the other rows to the manifold.
+        """
+
+        def with_axis() -> Iterator[tuple[Any, ...]]:
+            for chunk in chunks() if callable(chunks) else chunks:
+                yield tuple(map(_one, chunk)) if isinstance(chunk, tuple | list) else ()
+
+        self._fleet.fit_chunks(
+            with_axis if callable(chunks) or isinstance(chunks, Iterable) else chunks
+        )
+        return self
+
+    def score(
+        self,
+        conditions: Table | None,
+        responses: Table,
+        *,
+        running: Mask = None,
+        time: Times = None,
+    ) -> Result:
+        """What `update` would return, leaving the monitor unchanged."""
+        rows = _one(conditions), _one(responses)
+        return alone(self._fleet.score(*rows, running=_one(running), time=_one(time)))
+
+    def update(
+        self,
+        conditions: Table | None,
+        responses: Table,
+        *,
+        running: Mask = None,
+        time: Times = None,
+    ) -> Result:
+        """Judge the stream's next rows. Any chunking gives one result, and nothing is learned.
+
+        Rows where `running` is false are "off". `time` only labels rows and events.
+        """
+        rows = _one(conditions), _one(responses)
+        return alone(self._fleet.update(*rows, running=_one(running), time=_one(time)))
+
+    def predict(
+        self, conditions: Table | None
+    ) -> tuple[Float[np.ndarray, "rows channels"], Float[np.ndarray, " rows"]]:
+        """The healthy responses at these conditions, and σ_M, in the responses' units."""
+        return take(self._fleet.predict(_one(conditions)), 0)
+
+    def band(self, conditions: Table | None) -> Float[np.ndarray, "rows channels"]:
+        """The standard deviation of healthy rows about the prediction."""
+        return self._fleet.band(_one(conditions))[0]
+
+    def explain(
+        self, conditions: Table | None, responses: Table
+    ) -> Float[np.ndarray, "rows channels"]:
+        """Each channel's share of each row's squared distance, positive above the manifold.
+
+        A row's sizes add up to 1, and a missing cell gets NaN.
+        """
+        return self._fleet.explain(_one(conditions), _one(responses))[0]
+
+    def reset(self) -> Self:
+        """Restart the stream: no trend, no alarm, row 0."""
+        self._fleet.reset()
+        return self
+
+    def adjust(self, **options: Unpack[Adjustable]) -> Self:
+        """Change options that need no refit. The others stay, and the stream goes on."""
+        self._fleet.adjust(**options)
+        return self
+
+    spell_out(adjust, ADJUSTABLE, defaults=False)
+
+    def extend(self, conditions: Table | None, responses: Table, *, running: Mask = None) -> Self:
+        """Learn new conditions from those of these rows that are "ok" or "unfamiliar"."""
+        self._fleet.extend(_one(conditions), _one(responses), running=_one(running))
+        return self
+
+    def rebaseline(
+        self, conditions: Table | None, responses: Table, *, running: Mask = None
+    ) -> Self:
+        """Shift each channel to these healthy rows, as after maintenance. The stream restarts."""
+        self._fleet.rebaseline(_one(conditions), _one(responses), running=_one(running))
+        return self
+
+    def bootstrap(
+        self,
+        conditions: Table | None,
+        responses: Table,
+        *,
+        at: Table | None = None,
+        resamples: int = 1000,
+        seed: int = 0,
+        depth: Depth = "reweight",
+        block: int | None = None,
+        progress: bool | None = None,
+    ) -> Spread:
+        """Resample the fitted history, for σ_M at the conditions `at` and the shell's intervals.
+
+        Args:
+            conditions: The history's conditions, in time order.
+            responses: Its responses.
+            at: Conditions, as (points, L).
+            resamples: How many; rounded up to a multiple of 32.
+            seed: One seed gives one result, whatever the memory budget and the devices.
+            depth: "reweight" the rows within the fitted clusters, or "recluster" each resample.
+            block: Consecutive rows to resample together; by default chosen from the data.
+            progress: Show a bar; by default for long runs in a terminal or a notebook.
+        """
+        spread = self._fleet.bootstrap(
+            _one(conditions),
+            _one(responses),
+            at=None if at is None else {self._fleet.assets[0]: at},
+            resamples=resamples,
+            seed=seed,
+            depth=depth,
+            block=block,
+            progress=progress,
+        )
+        return take(spread, 0)
+
+    def learn_weights(
+        self,
+        conditions: Table | None,
+        responses: Table,
+        *,
+        faulty: Mask = None,
+        rounds: int = 2,
+        steps: int = 50,
+        learning_rate: float = 0.1,
+    ) -> "Monitor":
+        """A new monitor with learned weights, fitted and calibrated on the healthy rows.
+
+        Without `faulty` the weights maximize held-out likelihood. With it, they find the most of
+        the rows that it marks at this monitor's false-alarm rate. See `learning` on the result.
+        """
+        tuned = Monitor()
+        tuned._fleet = self._fleet.learn_weights(
+            _one(conditions),
+            _one(responses),
+            faulty=_one(faulty),
+            rounds=rounds,
+            steps=steps,
+            learning_rate=learning_rate,
+        )
+        return tuned
+
+    def save(self, path: PathLike) -> None:
+        """Write the model, its options, the stream's state and `metadata`, atomically."""
+        self._fleet._save(path, "monitor")
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read what `save` wrote. The stream goes on from where it was."""
+        contents = file.read(path)
+        if contents.kind != "monitor":
+            raise InputError(
+                f"{path} holds a fleet of {len(contents.assets)} assets. Open it with Fleet.load."
+            )
+        return cls()._restore(contents)
+
+    def _restore(self, contents: file.Contents) -> Self:
+        self._fleet._restore(contents)
+        return self
+
+    def __repr__(self) -> str:
+        if isinstance(self._fleet._held, Options):
+            return "Monitor(not fitted)"
+        counts = {"condition": len(self.conditions), "channel": len(self.channels)}
+        size = ", ".join(f"{n} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
+        return f"Monitor({self.options['method']}: {size})\n{self.summary()}"
+
+
+def load(path: PathLike) -> Monitor | Fleet:
+    """Read a model file as whichever of the two wrote it."""
+    contents = file.read(path)
+    return (Monitor() if contents.kind == "monitor" else Fleet())._restore(contents)

@@ -1,0 +1,227 @@
+"""Every option, defined once. Signatures, flags and the scikit-learn adapter follow from here.
+
+This module imports neither JAX nor NumPy, so that `shelljax --help` is quick.
+"""
+
+import copy
+import inspect
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypedDict, Union, get_args
+
+from shelljax.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+MOST_CLUSTERS = 2000
+_MOST_ROWS = 10**9
+PerColumn = Union["ArrayLike", Mapping[str, float]]
+
+
+class About(NamedTuple):
+    """An option's default and meaning, how its flag is written, and the range of its numbers.
+
+    An option that is about the `stream` has no meaning for rows that are judged one by one.
+    """
+
+    default: object
+    text: str
+    form: str = "NAME"
+    within: tuple[float, float] | None = None
+    stream: bool = False
+
+
+class Adjustable(TypedDict, total=False):
+    """The options that are only read while scoring, so that they can change without a refit."""
+
+    false_alarm_rate: Annotated[
+        float, About(1e-3, "The share of healthy rows that may alarm.", "RATE", (1e-9, 0.5))
+    ]
+    persistence: Annotated[
+        int | Sequence[int],
+        About((1, 1), "Alarm when K of the last N rows are over the limit.", "K/N", stream=True),
+    ]
+    clear_after: Annotated[
+        int, About(1, "Rows under the limit that end an alarm.", "N", (1, _MOST_ROWS), stream=True)
+    ]
+    event_gap: Annotated[
+        int, About(20, "Rows without alarm that close an event.", "N", (1, _MOST_ROWS), stream=True)
+    ]
+    warm_up: Annotated[
+        int, About(0, "Rows that are not judged after a start.", "N", (0, _MOST_ROWS), stream=True)
+    ]
+    reach: Annotated[
+        float,
+        About(
+            0.4, "How far past the history's conditions to judge.", "X", (0, math.inf), stream=True
+        ),
+    ]
+    off_below: Annotated[
+        Mapping[str, float] | None,
+        About(
+            None,
+            "The machine is off while a column is below X.",
+            "COL=X,...",
+            (-1e300, 1e300),
+            stream=True,
+        ),
+    ]
+    memory: Annotated[float, About(1e9, "The budget for working memory.", "BYTES", (1e6, 1e15))]
+
+
+class Keywords(Adjustable, total=False):
+    """All the options. Those defined here shape the fit."""
+
+    method: Annotated[
+        Literal["calibrated", "paper"],
+        About("calibrated", "How to measure and limit: calibrated or paper."),
+    ]
+    clusters: Annotated[
+        int | None, About(None, "The number of clusters of conditions.", "N", (1, MOST_CLUSTERS))
+    ]
+    bins: Annotated[
+        int | None,
+        About(None, "Bins of each condition, in place of clusters.", "N", (1, MOST_CLUSTERS)),
+    ]
+    smoothing: Annotated[
+        float, About(0.05, "The newest row's weight in the trend.", "X", (1e-4, 1), stream=True)
+    ]
+    noise_floor: Annotated[
+        PerColumn | None,
+        About(
+            None, "The least noise to assume, in the channels' units.", "X|COL=X,...", (0, 1e300)
+        ),
+    ]
+    reference: Annotated[
+        Literal["history", "recent"],
+        About("history", "What a row is compared with: history or recent."),
+    ]
+    sigma_m: Annotated[
+        Literal["kriging", "bootstrap"],
+        About("kriging", "The manifold's error: by kriging or bootstrap."),
+    ]
+    channel_weights: Annotated[
+        PerColumn,
+        About(1.0, "The channels' weights in the distance.", "X|COL=X,...", (1e-9, 1e300)),
+    ]
+    condition_weights: Annotated[
+        PerColumn,
+        About(1.0, "The conditions' weights in the clustering.", "X|COL=X,...", (1e-9, 1e300)),
+    ]
+
+
+_TYPES: dict[str, Any] = Keywords.__annotations__
+ABOUT: dict[str, About] = {name: kind.__metadata__[0] for name, kind in _TYPES.items()}
+ADJUSTABLE = tuple(Adjustable.__annotations__)
+
+
+class Options(SimpleNamespace):
+    """Every option's value as an attribute, checked. It is never changed; `but` makes a copy."""
+
+    def __init__(self, /, **given: Any) -> None:
+        from shelljax.core.alarm import LONGEST_WINDOW
+
+        for name in given.keys() - ABOUT.keys():
+            raise InputError(f"There is no option {name!r}.{suggestion(name, ABOUT)}")
+        for name, about in ABOUT.items():
+            setattr(self, name, _checked(name, _plain(given.get(name, about.default))))
+        if self.clusters is not None and self.bins is not None:
+            raise InputError("clusters and bins are two ways to do one thing. Give only one.")
+        pair = (self.persistence,) * 2 if isinstance(self.persistence, int) else self.persistence
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            raise InputError(f"persistence must be (k, n), k of the last n rows, not {pair!r}.")
+        require("persistence's n", pair[1], 1, LONGEST_WINDOW, whole=True)
+        require("persistence's k", pair[0], 1, pair[1], whole=True)
+        vars(self)["persistence"] = pair
+
+    def but(self, **changes: Any) -> "Options":
+        """A copy with some options changed."""
+        return Options(**vars(self) | changes)
+
+    def adjusted(self, changes: Mapping[str, Any]) -> "Options":
+        """The same, unless a change needs a new fit."""
+        for name in changes.keys() & ABOUT.keys() - set(ADJUSTABLE):
+            raise InputError(f"{name} shapes the fit, so changing it takes a new monitor.")
+        return self.but(**changes)
+
+    def as_dict(self) -> dict[str, Any]:
+        """A copy that users may change."""
+        return copy.deepcopy(vars(self))
+
+    def by_column(self, option: str, names: Sequence[str], default: float) -> list[float]:
+        """An option that is given as one number, one for each column, or some by name."""
+        given = getattr(self, option)
+        if isinstance(given, dict):
+            for name in given.keys() - set(names):
+                raise InputError(
+                    f"{option} names {name!r}, which is not among its columns."
+                    f"{suggestion(name, names)}"
+                )
+            return [given.get(name, default) for name in names]
+        if not isinstance(given, tuple):
+            return [default if given is None else given] * len(names)
+        if len(given) != len(names):
+            raise InputError(f"{option} has {len(given)} values for {len(names)} columns.")
+        return list(given)
+
+
+def spell_out(method: Any, names: Iterable[str], *, defaults: bool = True) -> None:
+    """Show these options in place of a method's `**options`, to `help` and in notebooks."""
+    own, keyword = inspect.signature(method), inspect.Parameter.KEYWORD_ONLY
+    parameters, lines = list(own.parameters.values())[:-1], []
+    for name in names:
+        default, kind = ABOUT[name].default if defaults else ..., _TYPES[name].__origin__
+        parameters.append(inspect.Parameter(name, keyword, default=default, annotation=kind))
+        lines.append(f"    {name}: {ABOUT[name].text}")
+    method.__signature__ = own.replace(parameters=parameters)
+    method.__doc__ = "\n".join([inspect.cleandoc(method.__doc__ or ""), "", "Args:", *lines])
+
+
+class _NotAnAttribute(InputError, AttributeError):
+    """Bad input, and also what Python raises for an attribute that cannot be set."""
+
+
+def guarded_setattr(holder: object, name: str, value: object) -> None:
+    """A `__setattr__` that refuses options, since assigning one would change nothing."""
+    if name in ADJUSTABLE:
+        raise _NotAnAttribute(f"Options are not attributes. Call adjust({name}=...).")
+    if name in ABOUT:
+        raise _NotAnAttribute(f"{name} shapes the fit, so not even adjust can change it. Fit anew.")
+    object.__setattr__(holder, name, value)
+
+
+def require(name: str, value: Any, least: float, most: float, *, whole: bool = False) -> None:
+    """Refuse a value that is not a number from `least` to `most`."""
+    numeric = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if not numeric or not least <= value <= most:
+        kind = "a whole number" if whole else "a number"
+        raise InputError(f"{name} must be {kind} from {least:g} to {most:g}, not {value!r}.")
+
+
+def _plain(value: Any) -> Any:
+    """Python's own types, so that options compare, and survive a round trip through JSON."""
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
+
+
+def _checked(name: str, value: Any) -> Any:
+    about = ABOUT[name]
+    if value is None and about.default is None:
+        return value
+    if about.form == "NAME" and value not in (choices := get_args(_TYPES[name].__origin__)):
+        raise InputError(f"{name} must be one of {choices}, not {value!r}.")
+    if about.form == "COL=X,..." and not isinstance(value, dict):
+        raise InputError(f"{name} must map a column's name to a number, as {{'power': 5}}.")
+    if about.within:
+        several = "COL" in about.form and isinstance(value, dict | tuple)
+        for number in (
+            (value.values() if isinstance(value, dict) else value) if several else [value]
+        ):
+            require(name, number, *about.within, whole=about.form == "N")
+    return value

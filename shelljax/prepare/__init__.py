@@ -1,0 +1,1 @@
+"""From users' frames and arrays to checked batches of rows."""

@@ -1,0 +1,151 @@
+"""A call's conditions, responses, masks and times, checked against each other, as one batch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shelljax.errors import InputError, suggestion
+from shelljax.prepare import assets, frames
+from shelljax.values.batch import Batch, Columns, Stack, lengths
+
+MOST_CHANNELS, MOST_CONDITIONS = 10_000, 64
+# True or false for each row; in a fleet, one mask for all the assets or one for each.
+Mask: TypeAlias = ArrayLike | None
+Masks: TypeAlias = frames.Tables | None
+Times: TypeAlias = ArrayLike | datetime | Sequence[datetime | None] | None
+FleetTimes: TypeAlias = Times | Sequence[Times] | Mapping[Any, Times]
+
+
+def _in_utc(moment: Any) -> Any:
+    """NumPy's times have no zone, and do not know pandas' missing time."""
+    if not isinstance(moment, datetime):
+        return moment
+    if moment != moment:
+        return None
+    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def per_row(values: Any, name: str, lengths: np.ndarray, dtype: str) -> Stack | None:
+    """A mask or times, for each asset's rows. One vector serves all the assets."""
+    if values is None:
+        return None
+
+    def convert(one: Any) -> np.ndarray:
+        array = np.asarray(one)
+        if array.size and (array.dtype.kind in "biuf") != (dtype == "bool"):
+            raise TypeError(f"it holds {array.dtype}")
+        if dtype == "bool" and array.dtype != bool and not np.isin(array, (0, 1)).all():
+            raise ValueError("it holds numbers other than 0 and 1")
+        if array.dtype == object:
+            array = np.vectorize(_in_utc, [object])(array)
+        return array.astype(dtype)
+
+    def fill(array: np.ndarray, *shape: int) -> np.ndarray:
+        try:
+            return np.broadcast_to(array, shape)
+        except ValueError:
+            raise ValueError(f"its shape is {array.shape}") from None
+
+    try:
+        if isinstance(values, list | tuple) and len(values) == len(lengths) and np.ndim(values[0]):
+            return [fill(convert(one), n) for one, n in zip(values, lengths, strict=True)]
+        array = convert(values)
+        if (lengths != lengths[0]).any():
+            return [fill(array, length) for length in lengths]
+        array = array[:, None] if lengths[0] == 1 and array.ndim == 1 else array
+        return fill(array, len(lengths), lengths[0])
+    except (TypeError, ValueError) as error:
+        kind = "true or false" if dtype == "bool" else "a date and time"
+        raise InputError(
+            f"{name} must give {kind} for each of the {lengths.max()} rows: {error}"
+        ) from None
+
+
+def read(
+    conditions: Any,
+    responses: Any,
+    known: Columns | None,
+    off_below: Mapping[str, float] | None,
+    running: Any = None,
+    time: Any = None,
+) -> tuple[Batch, Columns]:
+    """A batch of assets numbered from 0, and its columns, which must be the `known` ones."""
+    if responses is None:
+        raise InputError("The responses are None. Only the conditions, which come first, may be.")
+    ys, channels = frames.stack(responses, "responses", known and known.responses)
+    if conditions is None:
+        if known and (names := known.conditions.names):
+            raise InputError(f"The fit had conditions {list(names)}. Pass them here too.")
+        conditions = ys[..., :0] if isinstance(ys, np.ndarray) else [y[:, :0] for y in ys]
+    xs, inputs = frames.stack(conditions, "conditions", known and known.conditions)
+    for role, width, least, most in (
+        ("responses", len(channels.names), 1, MOST_CHANNELS),
+        ("conditions", len(inputs.names), 0, MOST_CONDITIONS),
+    ):
+        if not least <= width <= most:
+            raise InputError(
+                f"There are {width} columns of {role}; from {least} to {most} can be used."
+            )
+    rows, theirs = lengths(ys), lengths(xs)
+    if len(rows) != len(theirs) or not len(rows):
+        raise InputError(
+            f"There are conditions for {len(theirs)} assets, and responses for {len(rows)}."
+        )
+    for member in np.flatnonzero(rows != theirs)[:1]:
+        raise InputError(
+            f"There are {theirs[member]} rows of conditions, but {rows[member]} of responses."
+        )
+    masks = per_row(running, "running", rows, "bool")
+    batch = Batch(
+        np.arange(len(rows)), xs, ys, masks, per_row(time, "time", rows, "datetime64[us]")
+    )
+    names = inputs.names + channels.names
+    for name, threshold in (off_below or {}).items():
+        if name not in names:
+            raise InputError(
+                f"off_below names {name!r}, which is no condition or response."
+                f"{suggestion(name, names)}"
+            )
+        source, part = (xs, inputs) if name in inputs.names else (ys, channels)
+        column = part.names.index(name)
+        if isinstance(source, np.ndarray):
+            batch = without(batch, source[..., column] < threshold)
+        else:
+            batch = without(batch, [one[:, column] < threshold for one in source])
+    return batch, Columns(inputs, channels)
+
+
+def without(batch: Batch, off: Stack | None) -> Batch:
+    """The batch with more rows marked as not running."""
+    if off is None:
+        return batch
+    on = np.ones((len(off), 1), bool) if batch.running is None else batch.running
+    if isinstance(off, np.ndarray) and isinstance(on, np.ndarray):
+        return replace(batch, running=on & ~off)
+    return replace(batch, running=[kept & ~mask for kept, mask in zip(on, off, strict=True)])
+
+
+def points(conditions: Any, count: int, known: Columns) -> Stack:
+    """Conditions alone, for `count` assets. A model without any takes None."""
+    given = np.zeros((count, 1, 0)) if conditions is None else conditions
+    return frames.stack(given, "conditions", known.conditions)[0]
+
+
+def bootstrap_points(at: Any, names: Sequence[str], known: Columns) -> Stack:
+    """Where to bootstrap each of these assets, from one table for all or one for each."""
+    if at is None and known.conditions.names:
+        raise InputError("Say with at= where to measure the manifold's dispersion.")
+    if isinstance(at, dict):
+        _, (at,) = assets.by_asset(names, {str(name): one for name, one in at.items()})
+    elif (
+        at is not None and (np.ndim(at[0]) + 1 if isinstance(at, list) and at else np.ndim(at)) < 3
+    ):
+        at = [at] * len(names)
+    found = points(at, len(names), known)
+    if len(found) != len(names) or np.ptp(lengths(found)) or not len(found[0]):
+        raise InputError("at must hold the same number of points, one or more, for each asset.")
+    return found

@@ -1,1 +1,0 @@
-"""The host layer: names, units, tiles, devices, events and files around the pure monitor."""

@@ -1,0 +1,139 @@
+"""Where a model file is written and read: safetensors arrays, with a JSON header."""
+
+import json
+import os
+import zlib
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from shelljax import __version__, _atomic
+from shelljax.errors import InputError
+from shelljax.options import Options
+from shelljax.store import keys
+from shelljax.store.migrations import FORMAT, MIGRATIONS, Arrays, Header, as_array
+from shelljax.values.batch import Columns, Names
+from shelljax.values.state import Learning, Models, Stream
+
+_KEY, _ATTACHED = "shelljax", "attached."
+_LARGEST = 64 * 2**30
+# safetensors reads a header of up to 100 MB, in which its own list of arrays needs a little room.
+_LARGEST_HEADER = 99_000_000
+_LEARNED = ("channels", "conditions", "training_loss", "held_out_loss")
+
+
+class Contents(NamedTuple):
+    """A whole file. `attached` holds arrays of the command line's, by name."""
+
+    kind: Literal["monitor", "fleet"]
+    options: Options
+    assets: tuple[str, ...]
+    columns: Columns
+    learned: dict[str, Learning]
+    models: Models
+    stream: Stream
+    metadata: dict[str, Any]
+    attached: Arrays
+
+
+def _checksum(header: Header, arrays: Arrays) -> int:
+    total = zlib.crc32(json.dumps(header, sort_keys=True).encode())
+    for name, array in sorted(arrays.items()):
+        total = zlib.crc32(f"{name} {array.dtype} {list(array.shape)}".encode(), total)
+        total = zlib.crc32(array.ravel().view(np.uint8).data, total)
+    return total
+
+
+def _pack(contents: Contents) -> tuple[Header, Arrays]:
+    learned = {
+        asset: {key: np.asarray(getattr(found, key)).tolist() for key in _LEARNED}
+        for asset, found in contents.learned.items()
+    }
+    arrays = {"assets": as_array(contents.assets), "learned": as_array(learned)}
+    arrays |= {_ATTACHED + name: array for name, array in contents.attached.items()}
+    layout, values = keys.layout(contents.options), (contents.models, contents.stream)
+    for name, leaf in zip(jax.tree.leaves(layout), jax.tree.leaves(values), strict=True):
+        arrays[name] = np.ascontiguousarray(leaf.view(np.int64) if name.endswith("time") else leaf)
+    header = {
+        "format": FORMAT,
+        "written_by": __version__,
+        "kind": contents.kind,
+        "options": vars(contents.options),
+        "columns": [{"names": part.names, "named": part.given} for part in contents.columns],
+        "metadata": contents.metadata,
+    }
+    return header, arrays
+
+
+def _unpack(header: Header, arrays: Arrays) -> Contents:
+    options = Options(**header["options"])
+    models, stream = jax.tree.map(
+        lambda name: arrays[name].view("datetime64[us]") if name.endswith("time") else arrays[name],
+        keys.layout(options),
+    )
+    assets, learned = (json.loads(arrays[name].tobytes()) for name in ("assets", "learned"))
+    for asset, found in learned.items():
+        channels, conditions, *losses = (found[key] for key in _LEARNED)
+        learned[asset] = Learning(channels, conditions, *map(np.array, losses))
+    columns = Columns(*(Names(tuple(part["names"]), part["named"]) for part in header["columns"]))
+    attached = {k.removeprefix(_ATTACHED): v for k, v in arrays.items() if k.startswith(_ATTACHED)}
+    parts = options, tuple(assets), columns, learned, models, stream
+    return Contents(header["kind"], *parts, header["metadata"], attached)
+
+
+def write(path: _atomic.PathLike, contents: Contents) -> None:
+    """Replace the file all at once, unless the new one could not be opened."""
+    from safetensors.numpy import save
+
+    header, arrays = _pack(contents)
+    try:
+        header = json.loads(json.dumps(header))
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"metadata must hold only what JSON can: {error}") from None
+    text = json.dumps(header | {"checksum": _checksum(header, arrays)})
+    # The text is itself a string in safetensors' JSON, so its quotes are escaped.
+    if (size := len(json.dumps(text))) > _LARGEST_HEADER:
+        raise InputError(
+            f"Cannot save to {path}: metadata takes {size / 1e6:.0f} MB, and a model file has room "
+            f"for {_LARGEST_HEADER / 1e6:.0f}. Keep it elsewhere; any old file is unchanged."
+        )
+    if size + sum(array.nbytes + 1000 for array in arrays.values()) > _LARGEST:
+        raise InputError(
+            f"Cannot save to {path}: it would pass {_LARGEST >> 30} GiB. Split the fleet."
+        )
+    _atomic.write(path, save(arrays, {_KEY: text}), "Cannot save")
+
+
+def read(path: _atomic.PathLike) -> Contents:
+    """Read a file of any format so far, or refuse it by name. Nothing in it is ever executed."""
+    from safetensors import SafetensorError, safe_open
+
+    if not os.path.isfile(path):
+        raise InputError(f"There is no model file {path}. Make one with `shelljax fit` or `save`.")
+    if os.path.getsize(path) > _LARGEST:
+        raise InputError(f"{path} is over the limit of {_LARGEST >> 30} GiB for a model file.")
+    try:
+        with safe_open(path, "np") as file:
+            header = json.loads((file.metadata() or {})[_KEY])
+            if header["format"] > FORMAT:
+                raise InputError(
+                    f"{path} has format {header['format']}, from a newer shelljax; "
+                    f"this one reads up to {FORMAT}. Upgrade."
+                )
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        if header.pop("checksum") != _checksum(header, arrays):
+            raise InputError(
+                f"{path} is damaged: its checksum does not match. Restore a copy, or fit again."
+            )
+        for migrate in MIGRATIONS[header["format"] - 1 :]:
+            migrate(header, arrays)
+        return _unpack(header, arrays)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} is not a shelljax model file, or is truncated ({error})."
+        ) from None

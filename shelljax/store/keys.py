@@ -1,0 +1,81 @@
+"""The name of every array in the file. A field can be renamed without changing its key here."""
+
+from collections.abc import Callable
+from typing import Any
+
+from shelljax.core import _trend, alarm, kriging, metric, shell
+from shelljax.core._moments import Moments
+from shelljax.model import _activity, _calibration, _distance, _reference, monitor
+from shelljax.model._config import STATIC
+from shelljax.options import Options
+from shelljax.values.scale import Scale
+from shelljax.values.state import EventTable, Models, Peaks, Spans, Stream
+
+
+def _keys(kind: Callable[..., Any], prefix: str, same: str, **others: Any) -> Any:
+    """A value with keys in place of its arrays: `same` lists the fields whose key is their name.
+
+    To rename such a field, move it to `others`, as `new_name="old_key"`.
+    """
+    parts = {name: name for name in same.split()} | others
+    return kind(**{k: f"{prefix}.{v}" if isinstance(v, str) else v for k, v in parts.items()})
+
+
+def layout(options: Options) -> tuple[Models, Stream]:
+    """The models and the stream, with each array's key in its place."""
+    config = _keys(
+        lambda **traced: monitor.Config(**{n: getattr(options, n) for n in STATIC}, **traced),
+        "fitted.model.config",
+        "false_alarm_rate smoothing noise_floor reach warm_up channel_weights condition_weights",
+        alarms=_keys(
+            alarm.Config, "fitted.model.config.alarms", "needed window clear_after event_gap"
+        ),
+    )
+    manifold = _keys(
+        kriging.Manifold,
+        "fitted.model.reference.manifold",
+        "centroids length_scales signal share curvature typical centre slopes anchor basis "
+        "recovery level level_variance coefficients uncertainty",
+    )
+    reference = _keys(
+        _reference.Reference,
+        "fitted.model.reference",
+        "scales extent noise floor span dropped cluster_boost channel_boost",
+        manifold=manifold,
+    )
+    at = "fitted.model.calibration"
+    calibration = _keys(
+        _calibration.Calibration,
+        at,
+        "damping steadiness shares bound quiet row_table trend_table",
+        metric=_keys(metric.Metric, f"{at}.metric", "factor gains rest precision"),
+        blend=_keys(_distance.Blend, f"{at}.blend", "parity onset slope"),
+        shell=_keys(shell.Shell, f"{at}.shell", "radius half_thickness"),
+        trend_shell=_keys(shell.Shell, f"{at}.trend_shell", "radius half_thickness"),
+    )
+    summary = "ok rows set_aside independent explained held_out_rates"
+    model = _keys(
+        monitor.Model,
+        "fitted.model",
+        "longest_repeat",
+        rounding="slack",
+        config=config,
+        summary=_keys(monitor.Summary, "fitted.model.summary", summary),
+        clusters=_keys(Moments, "fitted.model.clusters", "population mean variance"),
+        reference=reference,
+        calibration=calibration,
+    )
+    state = monitor.State(
+        activity=_keys(_activity.State, "state.gate", "running_for repeats fingerprint"),
+        trend=_keys(_trend.State, "state.trend", "average recovery"),
+        alarm=_keys(alarm.State, "state.alarm", "recent alarm calm since_alarm peak"),
+    )
+    events = EventTable(
+        _keys(Spans, "ledger.open.runs", "asset start start_time sudden end end_time alarms"),
+        _keys(Peaks, "ledger.open.peaks", "row time score trend conditions responses evidence"),
+    )
+    x, y = (
+        _keys(Scale, f"fitted.{part}", "centre spread resolution")
+        for part in ("conditions", "responses")
+    )
+    return Models(model, x, y), _keys(Stream, "ledger", "rows last_time", state=state, open=events)

@@ -1,0 +1,82 @@
+"""Rows of some assets, as arrays in the users' units."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+NO_TIME = np.datetime64("NaT", "us")
+# One array for each asset: stacked if they were given so, or else a list, of any lengths.
+Stack = np.ndarray | list[np.ndarray]
+
+
+class Names(NamedTuple):
+    """The names of the conditions or of the responses; made up if they were not `given`."""
+
+    names: tuple[str, ...]
+    given: bool
+
+
+class Columns(NamedTuple):
+    """The columns of a model."""
+
+    conditions: Names
+    responses: Names
+
+
+class History(NamedTuple):
+    """One asset's rows. Those that are not `kept` are left out of a fit."""
+
+    conditions: np.ndarray
+    responses: np.ndarray
+    kept: np.ndarray
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The rows of some members of a fleet. `assets` gives each member's position in the fleet."""
+
+    assets: np.ndarray
+    conditions: Stack
+    responses: Stack
+    running: Stack | None = None
+    time: Stack | None = None
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Each member's number of rows."""
+        return lengths(self.responses)
+
+    def of(self, assets: np.ndarray) -> "Batch":
+        """The same rows, as those of the assets at these positions."""
+        return replace(self, assets=assets)
+
+    def padded_time(self) -> np.ndarray:
+        """The times as a new array of (members, rows). The batch must have some."""
+        if not isinstance(self.time, list):
+            return np.array(self.time)
+        time = np.full((len(self.time), self.lengths.max()), NO_TIME)
+        time[np.arange(time.shape[1]) < self.lengths[:, None]] = np.concatenate(self.time)
+        return time
+
+    def histories(self) -> list[History]:
+        """The batch, member by member."""
+        return [
+            History(x, y, np.ones(len(y), bool) if self.running is None else self.running[member])
+            for member, (x, y) in enumerate(zip(self.conditions, self.responses, strict=True))
+        ]
+
+
+def lengths(stack: Stack) -> np.ndarray:
+    """Each asset's number of rows."""
+    if isinstance(stack, np.ndarray):
+        return np.full(len(stack), stack.shape[1])
+    return np.array([len(rows) for rows in stack], int)
+
+
+def pick(stack: Stack, members: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """One row of one asset for each pair of indices."""
+    if isinstance(stack, np.ndarray):
+        return stack[members, rows]
+    picked = [stack[member][row] for member, row in zip(members, rows, strict=True)]
+    return np.array(picked) if picked else stack[0][:0]

@@ -1,0 +1,40 @@
+"""The fleet's programs lower for accelerators. Nothing here runs on one."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from shelljax.engine import scoring
+from shelljax.engine.devices import over_assets
+from shelljax.model import monitor
+
+
+def faults(function, platform, *shapes):
+    text = jax.export.export(jax.jit(function), platforms=[platform])(*shapes).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert products
+    found = {
+        "float64": re.search(r"[<x]f64>", text),
+        "callback": "callback" in " ".join(re.findall(r"custom_call @\S+", text)),
+        "default precision": any("precision = [HIGHEST, HIGHEST]" not in line for line in products),
+    }
+    return [name for name, present in found.items() if present]
+
+
+@pytest.mark.parametrize(("platform", "channels"), [("cuda", 8), ("tpu", 200)])
+def test_fit_and_step_lower_cleanly(platform, channels):
+    x, y = (jax.ShapeDtypeStruct((3, 256, width), np.float32) for width in (2, channels))
+    fit = over_assets(lambda x, y: monitor.fit(monitor.Config(), x, y))
+    fit = jax.jit(fit)
+    assert faults(fit, platform, x, y) == []
+    model = fit.eval_shape(x, y)
+    state = jax.eval_shape(over_assets(monitor.init), model)
+    running = jax.ShapeDtypeStruct((3, 256), bool)
+    assert faults(over_assets(scoring.step), platform, model, state, x, y, running) == []
+
+
+def test_the_check_sees_a_careless_program():
+    with jax.enable_x64():
+        assert faults(lambda a: a @ a, "cuda", np.eye(3)) == ["float64", "default precision"]

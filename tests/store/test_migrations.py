@@ -1,0 +1,97 @@
+"""Files written by released versions still open, and give the scores that they gave then."""
+
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import shelljax as sj
+from shelljax.cli import app
+from tests.rounding import ROUNDING, bound
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+# The kept numbers hold the rounding of another program and processor. These models have 16
+# clusters and 500 rows, and process variances of 13,500 times the noise's (more in "wide", whose
+# scores average over many channels).
+RELEASED = bound(16, 500, 13_500)
+
+
+def test_format_1_continues_its_stream():
+    kept = json.loads((FIXTURES / "format-1.json").read_text())
+    monitor = sj.Monitor.load(FIXTURES / "format-1.shell")
+    assert (monitor.conditions, monitor.channels) == (("load",), ("flow", "heat", "vibration"))
+    assert (monitor.options["persistence"], monitor.metadata) == ((2, 3), {"site": "simulated"})
+    result = monitor.update(kept["conditions"], kept["responses"])
+    for field in ("distance", "score", "trend"):
+        np.testing.assert_allclose(getattr(result, field), kept[field], rtol=1e-3, atol=1e-3)
+    assert result.status.tolist() == kept["status"]
+    events = [
+        [e.id, e.end, e.kind, str(e.start_time), e.channels[0].channel] for e in result.events()
+    ]
+    assert events == kept["events"]
+
+
+def numbers(values):
+    return np.array(values, float)
+
+
+def assert_alike(ours, theirs):
+    """What was kept is still there. Its floats were rounded by the release that wrote them."""
+    if isinstance(theirs, dict):
+        for key, value in theirs.items():
+            assert_alike(ours[key], value)
+    elif isinstance(theirs, list):
+        for one, value in zip(ours, theirs, strict=True):
+            assert_alike(one, value)
+    elif isinstance(theirs, float):
+        assert ours == pytest.approx(theirs, rel=ROUNDING, abs=RELEASED)
+    else:
+        assert ours == theirs
+
+
+def plain(value):
+    return json.loads(json.dumps(value, default=str))
+
+
+@pytest.mark.parametrize("saved_again", [False, True], ids=["as released", "saved again"])
+@pytest.mark.parametrize(
+    "name", ["calibrated", "paper", "bins", "recent", "wide", "learned", "fleet"]
+)
+def test_every_kind_of_format_1_model_continues_its_event(name, saved_again, tmp_path):
+    kept = json.loads((FIXTURES / "format-1" / f"{name}.json").read_text())
+    model = sj.load(FIXTURES / "format-1" / f"{name}.shell")
+    if saved_again:
+        model.save(tmp_path / "again")
+        model = sj.load(tmp_path / "again")
+    assert_alike(plain(model.options), kept["options"])
+    assert model.metadata == {"made": "simulated"}
+    if "learning" in kept:
+        assert_alike(vars(model.learning), kept["learning"])
+
+    x, y = numbers(kept["conditions"]), numbers(kept["responses"])
+    predicted = dict(zip(("expected", "sigma_m"), model.predict(x[..., :3, :]), strict=True))
+    result = model.update(x, y, running=kept["running"], time=kept["time"])
+    fields = ("distance", "score", "trend", "limit", "trend_limit")
+    for field, ours in (predicted | {field: getattr(result, field) for field in fields}).items():
+        np.testing.assert_allclose(ours, numbers(kept[field]), ROUNDING, RELEASED, err_msg=field)
+    assert result.status.tolist() == kept["status"]
+    assert kept["events"][0]["start"] < 30
+    assert_alike([plain(asdict(e) | {"id": e.id}) for e in result.events()], kept["events"])
+
+
+@pytest.mark.parametrize("output", ["rows", "events"])
+def test_a_format_1_watch_skips_what_it_saw_and_goes_on(output, tmp_path):
+    folder = FIXTURES / "format-1"
+    state = shutil.copy(folder / "watch-state.shell", tmp_path)
+    words = ["watch", str(folder / "watch.shell"), "--state", str(state)]
+    words += ["--events"] * (output == "events")
+    feed = (folder / "watch.csv").read_text()
+    ours, again = (CliRunner().invoke(app, words, input=feed) for _ in range(2))
+    theirs = (folder / f"watch-{output}.jsonl").read_text()
+    assert_alike(*([json.loads(line) for line in t.splitlines()] for t in (ours.stdout, theirs)))
+    assert "Skipped 20 rows" in ours.stderr
+    assert (again.exit_code, again.stdout) == (0, "")

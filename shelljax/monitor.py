@@ -212,7 +212,7 @@ class Monitor:
             responses: Its responses.
             at: Conditions, as (points, L).
             resamples: How many; rounded up to a multiple of 32.
-            seed: One seed gives one result, whatever the memory budget and the devices.
+            seed: One seed gives one result for any memory budget; on a GPU, up to rounding.
             depth: "reweight" the rows within the fitted clusters, or "recluster" each resample.
             block: Consecutive rows to resample together; by default chosen from the data.
             progress: Show a bar; by default for long runs in a terminal or a notebook.

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from scipy.io import loadmat
 
 
 @dataclass
@@ -110,6 +111,79 @@ def skab(data):
         y = table.drop("datetime", "anomaly", "changepoint", *conditions).to_numpy()
         faulty = table["anomaly"].to_numpy()[400:] == 1
         yield Task(x[:400], y[:400], [Stream(x[400:], y[400:], ~faulty, faulty)])
+
+
+# Each run's faulty rows, counted from 1, ends included.
+_FLOW_FAULTS = {
+    "1_1": [(1566, 5181)],
+    "1_2": [(657, 3777)],
+    "1_3": [(691, 3691)],
+    "2_1": [(2244, 6616)],
+    "2_2": [(476, 2656)],
+    "2_3": [(331, 2467)],
+    "3_1": [(1136, 8352)],
+    "3_2": [(333, 5871)],
+    "3_3": [(596, 9566)],
+    "4_1": [(953, 6294)],
+    "4_2": [(851, 3851)],
+    "4_3": [(241, 3241)],
+    "5_1": [(686, 1172), (1772, 2253)],
+    "5_2": [(1633, 2955), (7031, 7553), (8057, 10608)],
+}
+
+
+def flow_rig(data):
+    """One task for each of the 14 runs, fitted on the other runs' rows before their faults."""
+    conditions, runs = [7, 8, 17], []
+    for name, faults in _FLOW_FAULTS.items():
+        table = loadmat(data / "cranfield" / f"FaultyCase{name[0]}.mat")[f"Set{name}"][:, :23]
+        row = np.arange(1, len(table) + 1)
+        faulty = np.any([(row >= first) & (row <= last) for first, last in faults], axis=0)
+        x, y = table[:, conditions], np.delete(table, conditions, axis=1)
+        runs.append(Stream(x, y, row < faults[0][0], faulty))
+    for run in runs:
+        others = [other for other in runs if other is not run]
+        x = np.vstack([other.conditions[other.healthy] for other in others])
+        yield Task(x, np.vstack([other.responses[other.healthy] for other in others]), [run])
+
+
+@dataclass
+class Year:
+    """One year of a wind turbine's rows, and its logged failures as (component, time)."""
+
+    conditions: np.ndarray
+    responses: np.ndarray
+    time: np.ndarray
+    channels: list[str]
+    failures: list[tuple[str, np.datetime64]]
+
+    @property
+    def near_failure(self):
+        day, near = np.timedelta64(1, "D"), np.zeros(len(self.time), bool)
+        for _, moment in self.failures:
+            near |= (self.time >= moment - 60 * day) & (self.time <= moment + 7 * day)
+        return near
+
+
+def wind_turbine(data, name):
+    """The years 2016 and 2017."""
+    conditions = ["Amb_WindSpeed_Avg", "Amb_Temp_Avg", "Grd_Prod_Pwr_Avg"]
+    conditions += ["Grd_Prod_ReactPwr_Avg", "Gen_RPM_Avg", "Blds_PitchAngle_Avg"]
+    table = pl.read_csv(
+        data / "edp" / f"{name}.csv.gz", try_parse_dates=True, infer_schema_length=None
+    )
+    channels = [c for c in table.columns if "Temp" in c and c not in conditions]
+    table = table.filter(
+        pl.col("Amb_WindSpeed_Avg").is_between(4, 25),
+        pl.col("theoretical_performance_ratio").is_between(50, 150),
+        pl.any_horizontal(pl.col(conditions + channels).diff().ne_missing(0)),
+    )
+    log = pl.read_csv(data / "edp" / "failures.csv").filter(pl.col("Turbine_ID") == name)
+    failures = [(part, np.datetime64(when[:19])) for _, part, when, _ in log.iter_rows()]
+    for year in (2016, 2017):
+        rows = table.filter(pl.col("Timestamp").dt.year() == year)
+        x, y = (rows.select(part).to_numpy().astype(float) for part in (conditions, channels))
+        yield Year(x, y, rows["Timestamp"].to_numpy(), channels, failures)
 
 
 SETS = {

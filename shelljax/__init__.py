@@ -12,6 +12,7 @@ from shelljax.errors import DataWarning, InputError
 if TYPE_CHECKING:
     from shelljax.events.describing import Blame, Event
     from shelljax.fleet import Fleet
+    from shelljax.model.monitor import ByChannel
     from shelljax.monitor import Monitor, load
     from shelljax.result import Result
     from shelljax.summary import Summary
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Blame",
+    "ByChannel",
     "DataWarning",
     "Event",
     "Fleet",
@@ -34,6 +36,7 @@ __all__ = [
 # Names are imported on first use, so that `shelljax --help` does not wait for JAX.
 _HOMES = {
     "Blame": "events.describing",
+    "ByChannel": "model.monitor",
     "Event": "events.describing",
     "Fleet": "fleet",
     "Learning": "values.state",

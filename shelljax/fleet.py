@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from shelljax import result, summary
+from shelljax import answers, result, summary
 from shelljax._atomic import PathLike
 from shelljax.engine import bootstrap, fitting, learning, queries, scoring
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError
 from shelljax.events import tracking
+from shelljax.events.describing import Event
 from shelljax.model.bootstrap import Depth, Spread
 from shelljax.options import (
     ABOUT,
@@ -33,6 +34,7 @@ from shelljax.prepare.rows import FleetTimes, Masks
 from shelljax.result import Result
 from shelljax.store import file
 from shelljax.summary import Summary
+from shelljax.values import clock
 from shelljax.values.batch import Batch, Columns
 from shelljax.values.stacks import join, take
 from shelljax.values.state import Learning, Stream
@@ -138,7 +140,7 @@ class Fleet:
         """How the fit went, for some assets or all."""
         fitted = self._live.fitted
         models, chosen = fitted.on_host(), named(fitted.positions, assets)
-        return {fitted.assets[a]: summary.summarize(take(models, a), self.channels) for a in chosen}
+        return {fitted.assets[a]: summary.summarize(fitted, take(models, a), a) for a in chosen}
 
     # Fitting
 
@@ -149,12 +151,14 @@ class Fleet:
         *,
         assets: Assets = None,
         exclude: Masks = None,
+        time: FleetTimes = None,
+        running: Masks = None,
     ) -> Self:
         """Learn each asset's healthy history, leaving out the rows where `exclude` is true."""
-        return self.fit_chunks([(conditions, responses, exclude)], assets=assets)
+        return self.fit_chunks([(conditions, responses, exclude, time, running)], assets=assets)
 
     def fit_chunks(self, chunks: sampling.Chunks, *, assets: Assets = None) -> Self:
-        """Fit from `(conditions, responses[, exclude])` chunks, as `Monitor.fit_chunks` does."""
+        """Fit from chunks of rows, as `Monitor.fit_chunks` does."""
         return self._start(self._learn(chunks, assets, None, self.learning))
 
     def _learn(
@@ -183,14 +187,15 @@ class Fleet:
         rounds: int = 2,
         steps: int = 50,
         learning_rate: float = 0.1,
+        time: FleetTimes = None,
     ) -> Self:
         """A new fleet of these assets, each with weights of its own, which a `refit` keeps.
 
         The arguments are those of `Monitor.learn_weights`.
         """
-        names, (y, x, marks) = by_asset(assets, responses, conditions, faulty)
+        names, (y, x, marks, time) = by_asset(assets, responses, conditions, faulty, time)
         known = None if isinstance(self._held, Options) else self._held.fitted.columns
-        batch, columns = rows.read(x, y, known, self._options.off_below)
+        batch, columns = rows.read(x, y, known, self._options.off_below, time=time)
         if names is None and known and len(self.assets) == len(batch.assets):
             names = self.assets
         names, before = numbered(names, len(batch.assets)), self.learning
@@ -201,7 +206,7 @@ class Fleet:
         )
         tuned = type(self)(devices=self._devices.all, **self.options)
         tuned.metadata.update(self.metadata)
-        return tuned._start(tuned._learn([(x, y, marks)], names, known, found))
+        return tuned._start(tuned._learn([(x, y, marks, time)], names, known, found))
 
     # Judging
 
@@ -238,11 +243,15 @@ class Fleet:
 
     def _judge(self, batch: Batch) -> tuple[_Live, Result]:
         fitted, before = self._live
+        batch = clock.with_pauses(batch, fitted.models.clock, before.last_time)
         if (errors := rounding.notice(fitted.bounds, batch, self.channels)) is not None:
             fitted = fitted.changing(rounding=np.float32(errors / fitted.models.responses.spread))
-        state, verdicts = scoring.judge(fitted, before.state, batch)
-        after, events, still_open = tracking.follow(before, state, batch, verdicts)
-        judged = result.assemble(fitted, batch, verdicts, before.rows, events, still_open)
+        state, verdicts = scoring.judge(fitted, before.state, batch, before.open.spans.asset)
+        rules = tracking.Rules(fitted.options.event_gap, fitted.bounds.ranges, fitted.models)
+        after, events, still_open = tracking.follow(before, state, batch, verdicts, rules)
+        judged = result.assemble(
+            fitted, batch, verdicts, before, after.behaviour, events, still_open
+        )
         return _Live(fitted, after), judged
 
     # Asking
@@ -301,12 +310,17 @@ class Fleet:
             self._held = changed
             return self
         fitted = fitting.adjust(self._held.fitted, changed)
-        if "false_alarm_rate" in options:
+        if options.keys() & {"false_alarm_rate", "false_events_per_year"}:
             summary.warn_of_trouble(fitted, only_rate=True)
-        self._held = self._held._replace(fitted=fitted)
+        self._held = _Live(fitted, answers.mute(fitted, self._held.stream, self._held.fitted))
         return self
 
     spell_out(adjust, ADJUSTABLE, defaults=False)
+
+    def accept(self, event: Event | str) -> Self:
+        """Take an open event's present behaviour for normal, as `Monitor.accept` does."""
+        self._held = _Live(*answers.accept(*self._live, event))
+        return self
 
     def extend(
         self,
@@ -318,7 +332,10 @@ class Fleet:
     ) -> Self:
         """Learn new conditions from rows that do not alarm, as `Monitor.extend` does."""
         batch = self._read(assets, conditions, responses, running)
-        self._held = self._live._replace(fitted=fitting.extend(self._live.fitted, batch))
+        fitted, stream = self._live
+        # The open events' residuals were kept by clusters, which now change.
+        recent = take(stream.behaviour, ~np.isin(stream.behaviour.asset, batch.assets))
+        self._held = _Live(fitting.extend(fitted, batch), stream._replace(behaviour=recent))
         return self
 
     def rebaseline(
@@ -344,13 +361,15 @@ class Fleet:
         *,
         assets: Assets = None,
         exclude: Masks = None,
+        time: FleetTimes = None,
+        running: Masks = None,
     ) -> Self:
         """Fit new assets and append them. The others' models and streams are untouched."""
         if taken := set(self._names(assets, responses)) & set(self.assets):
             raise InputError(
                 f"Asset {min(taken)!r} is in the fleet already. Use refit to replace it."
             )
-        return self._admit((conditions, responses, exclude), assets)
+        return self._admit((conditions, responses, exclude, time, running), assets)
 
     def refit(
         self,
@@ -359,10 +378,12 @@ class Fleet:
         *,
         assets: Assets = None,
         exclude: Masks = None,
+        time: FleetTimes = None,
+        running: Masks = None,
     ) -> Self:
         """Replace some assets' models by new fits, and restart their streams."""
         named(self._live.fitted.positions, self._names(assets, responses))
-        return self._admit((conditions, responses, exclude), assets)
+        return self._admit((conditions, responses, exclude, time, running), assets)
 
     def remove(self, assets: Sequence[object]) -> Self:
         """Drop some assets."""

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from shelljax._atomic import PathLike
 from shelljax.engine.fitting import with_weights
 from shelljax.errors import InputError
+from shelljax.events.describing import Event
 from shelljax.fleet import Fleet
 from shelljax.model.bootstrap import Depth, Spread
 from shelljax.options import (
@@ -102,14 +103,28 @@ class Monitor:
         """How the fit went."""
         return next(iter(self._fleet.summary().values()))
 
-    def fit(self, conditions: Table | None, responses: Table, *, exclude: Mask = None) -> Self:
-        """Learn healthy history, given in time order, leaving out rows where `exclude` is true."""
-        self._fleet.fit(_one(conditions), _one(responses), exclude=_one(exclude))
+    def fit(
+        self,
+        conditions: Table | None,
+        responses: Table,
+        *,
+        exclude: Mask = None,
+        time: Times = None,
+        running: Mask = None,
+    ) -> Self:
+        """Learn healthy history, given in time order, leaving out rows where `exclude` is true.
+
+        `time`, or a frame's `DatetimeIndex`, tells the pauses and how many rows make a year. Rows
+        where `running` is false are left out too, but count as part of the year.
+        """
+        more = {"exclude": _one(exclude), "time": _one(time), "running": _one(running)}
+        self._fleet.fit(_one(conditions), _one(responses), **more)
         return self
 
     def fit_chunks(self, chunks: Chunks) -> Self:
-        """Fit a history larger than memory from `(conditions, responses[, exclude])` chunks.
+        """Fit a history larger than memory from chunks of `fit`'s arguments.
 
+        Each is `(conditions, responses[, exclude[, time[, running]]])`.
         Give a list, or a function that yields them afresh: a long history is read twice, to set
         the limits on a sample of its blocks, and to add the other rows to the manifold.
         """
@@ -145,7 +160,8 @@ class Monitor:
     ) -> Result:
         """Judge the stream's next rows. Any chunking gives one result, and nothing is learned.
 
-        Rows where `running` is false are "off". `time` only labels rows and events.
+        Rows where `running` is false are "off". `time` labels rows and events, and tells the
+        lags of pauses.
         """
         rows = _one(conditions), _one(responses)
         return alone(self._fleet.update(*rows, running=_one(running), time=_one(time)))
@@ -180,6 +196,15 @@ class Monitor:
         return self
 
     spell_out(adjust, ADJUSTABLE, defaults=False)
+
+    def accept(self, event: Event | str) -> Self:
+        """Take an open event's present behaviour for normal. The stream goes on.
+
+        Give the event, or its `id`. Its channels are moved to where they have lately been, at each
+        of the conditions that it has seen. The event closes, and other events stay.
+        """
+        self._fleet.accept(event)
+        return self
 
     def extend(self, conditions: Table | None, responses: Table, *, running: Mask = None) -> Self:
         """Learn new conditions from those of these rows that are "ok" or "unfamiliar"."""
@@ -238,6 +263,7 @@ class Monitor:
         rounds: int = 2,
         steps: int = 50,
         learning_rate: float = 0.1,
+        time: Times = None,
     ) -> "Monitor":
         """A new monitor with learned weights, fitted and calibrated on the healthy rows.
 
@@ -252,6 +278,7 @@ class Monitor:
             rounds=rounds,
             steps=steps,
             learning_rate=learning_rate,
+            time=_one(time),
         )
         return tuned
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 MOST_CLUSTERS = 2000
-_MOST_ROWS = 10**9
+_MOST_ROWS, _MOST_LAGS = 10**9, 16
 PerColumn = Union["ArrayLike", Mapping[str, float]]
 
 
@@ -38,7 +38,18 @@ class Adjustable(TypedDict, total=False):
     """The options that are only read while scoring, so that they can change without a refit."""
 
     false_alarm_rate: Annotated[
-        float, About(1e-3, "The share of healthy rows that may alarm.", "RATE", (1e-9, 0.5))
+        float | None,
+        About(1e-3, "The share of healthy rows that may alarm.", "RATE", (1e-9, 0.5)),
+    ]
+    false_events_per_year: Annotated[
+        float | None,
+        About(None, "Healthy events a year, in place of the rate.", "X", (1e-3, 1e7), stream=True),
+    ]
+    mute: Annotated[
+        Sequence[str],
+        About(
+            (), "Channels that are not judged, nor used to judge others.", "COL,...", stream=True
+        ),
     ]
     persistence: Annotated[
         int | Sequence[int],
@@ -89,6 +100,15 @@ class Keywords(Adjustable, total=False):
     smoothing: Annotated[
         float, About(0.05, "The newest row's weight in the trend.", "X", (1e-4, 1), stream=True)
     ]
+    lags: Annotated[
+        Literal["auto"] | Sequence[float] | None,
+        About(
+            "auto",
+            "Time constants, in rows, at which responses may follow the conditions.",
+            "auto|none|X,...",
+            stream=True,
+        ),
+    ]
     noise_floor: Annotated[
         PerColumn | None,
         About(
@@ -126,8 +146,20 @@ class Options(SimpleNamespace):
 
         for name in given.keys() - ABOUT.keys():
             raise InputError(f"There is no option {name!r}.{suggestion(name, ABOUT)}")
+        budgeted = given.get("false_events_per_year") is not None
+        if budgeted and given.pop("false_alarm_rate", None) is not None:
+            raise InputError(
+                "false_alarm_rate and false_events_per_year are two ways to set one limit. "
+                "Give only one."
+            )
         for name, about in ABOUT.items():
             setattr(self, name, _checked(name, _plain(given.get(name, about.default))))
+        if budgeted:
+            self.false_alarm_rate: Any = None
+        if budgeted and self.method == "paper":
+            raise InputError(
+                "The paper's method alarms at 4σ, so it takes no false_events_per_year."
+            )
         if self.clusters is not None and self.bins is not None:
             raise InputError("clusters and bins are two ways to do one thing. Give only one.")
         pair = (self.persistence,) * 2 if isinstance(self.persistence, int) else self.persistence
@@ -145,7 +177,12 @@ class Options(SimpleNamespace):
         """The same, unless a change needs a new fit."""
         for name in changes.keys() & ABOUT.keys() - set(ADJUSTABLE):
             raise InputError(f"{name} shapes the fit, so changing it takes a new monitor.")
-        return self.but(**changes)
+        # Setting one kind of limit lets go of the other.
+        limits = {"false_alarm_rate", "false_events_per_year"}
+        stale = limits if limits & changes.keys() else set()
+        if changes.get("false_events_per_year", 0) is None and self.false_alarm_rate is not None:
+            stale = set()
+        return Options(**{k: v for k, v in vars(self).items() if k not in stale} | dict(changes))
 
     def as_dict(self) -> dict[str, Any]:
         """A copy that users may change."""
@@ -154,6 +191,8 @@ class Options(SimpleNamespace):
     def by_column(self, option: str, names: Sequence[str], default: float) -> list[float]:
         """An option that is given as one number, one for each column, or some by name."""
         given = getattr(self, option)
+        if ABOUT[option].form == "COL,...":
+            given = dict.fromkeys(given, 1)
         if isinstance(given, dict):
             for name in given.keys() - set(names):
                 raise InputError(
@@ -210,8 +249,32 @@ def _plain(value: Any) -> Any:
     return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
 
 
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    names = () if value is None else (value,) if isinstance(value, str) else value
+    if not isinstance(names, tuple | set | frozenset) or not all(isinstance(n, str) for n in names):
+        raise InputError(f"{name} must list columns by name, as ['oil_temp'], not {value!r}.")
+    return tuple(dict.fromkeys(names if isinstance(names, tuple) else sorted(names)))
+
+
+def _lags(value: Any) -> Any:
+    if value is None or value == "auto":
+        return value
+    constants = value if isinstance(value, tuple) else (value,)
+    if isinstance(value, str) or len(constants) > _MOST_LAGS:
+        raise InputError(
+            f"lags must be 'auto', None, or up to {_MOST_LAGS} time constants in rows, not {value!r}."
+        )
+    for constant in constants:
+        require("A time constant of lags", constant, 0.1, 1e5)
+    return tuple(sorted(set(map(float, constants)))) or None
+
+
 def _checked(name: str, value: Any) -> Any:
     about = ABOUT[name]
+    if name == "lags":
+        return _lags(value)
+    if about.form == "COL,...":
+        return _names(name, value)
     if value is None and about.default is None:
         return value
     if about.form == "NAME" and value not in (choices := get_args(_TYPES[name].__origin__)):

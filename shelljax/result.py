@@ -1,6 +1,6 @@
 """What `score` and `update` return."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,10 +10,16 @@ from jaxtyping import Bool, Float, Int
 
 from shelljax.engine import queries
 from shelljax.engine.fitted import Fitted
+from shelljax.errors import InputError
+from shelljax.events import behaviour
 from shelljax.events.describing import Event, describe
-from shelljax.model.monitor import Status
+from shelljax.model.monitor import ByChannel, Status
+from shelljax.prepare import rows
+from shelljax.prepare.assets import by_asset
+from shelljax.prepare.frames import Tables
 from shelljax.values.batch import Batch
-from shelljax.values.state import EventTable, Verdicts
+from shelljax.values.stacks import take
+from shelljax.values.state import Behaviour, EventTable, Stream, Verdicts
 
 if TYPE_CHECKING:
     import polars as pl
@@ -48,7 +54,8 @@ class Result:
     _codes: Int[np.ndarray, "*assets rows"]
     _lengths: Int[np.ndarray, "*assets"]
     assets: tuple[str, ...] | None = field(metadata={"shared": True})
-    _describe: Callable[[], list[Event]] = field(metadata={"shared": True})
+    _describe: Callable[[bool], list[Event]] = field(metadata={"shared": True})
+    _replay: Callable[..., ByChannel] = field(metadata={"shared": True})
 
     @cached_property
     def status(self) -> np.ndarray:
@@ -60,8 +67,19 @@ class Result:
 
         An event that spans several calls is in each of their results, with the same `id`.
         """
-        events = self._describe()
-        return [replace(event, asset=None) for event in events] if self.assets is None else events
+        return self._describe(self.assets is not None)
+
+    def by_channel(self, conditions: Tables | None, responses: Tables) -> ByChannel:
+        """Each channel of each row in its own units: what was expected, and its departure.
+
+        Pass the data that gave this result. A result keeps neither the data nor these arrays, so
+        that a fleet pays for them only when asked.
+        """
+        if self.assets is not None:
+            return self._replay(self.assets, conditions, responses)
+        return take(
+            self._replay(None, None if conditions is None else [conditions], [responses]), 0
+        )
 
     def to_frame(self) -> "pl.DataFrame":
         """A polars frame with one line for each row given, asset after asset."""
@@ -97,17 +115,37 @@ def assemble(
     fitted: Fitted,
     batch: Batch,
     verdicts: Verdicts,
-    rows_before: np.ndarray,
+    before: Stream,
+    recent: Behaviour,
     table: EventTable,
     still_open: np.ndarray,
 ) -> Result:
     """A fleet's result. Assets with fewer rows than others are padded with missing ones."""
 
-    def events() -> list[Event]:
-        blame = queries.blame(
-            fitted, table.spans.asset, table.peaks.conditions, table.peaks.evidence
-        )
-        return describe(table, still_open, blame, fitted.assets, fitted.columns.responses.names)
+    assets, lengths, elapsed, status = batch.assets, batch.lengths, batch.elapsed, verdicts.status
+
+    def events(named: bool) -> list[Event]:
+        names = fitted.assets if named else [None]
+        blame = queries.blame(fitted, table.spans.asset, table.peaks)
+        found = describe(table, still_open, blame, names, fitted.columns.responses.names)
+        if len(recent.asset):
+            # So that `accept` can take an event that `score` found, which no stream holds.
+            records = behaviour.records(take(table, still_open), recent, fitted.cluster_means)
+            for event, asset in zip(found, table.spans.asset.tolist(), strict=True):
+                object.__setattr__(event, "_record", records.get((asset, event.start)))
+        return found
+
+    def replay(names: tuple[str, ...] | None, *given: Any) -> ByChannel:
+        keyed = [{str(k): v for k, v in p.items()} if isinstance(p, Mapping) else p for p in given]
+        again, _ = rows.read(*by_asset(names, *keyed)[1], fitted.columns, None)
+        if not np.array_equal(again.lengths, lengths):
+            raise InputError(
+                f"The result is of {lengths.sum()} rows, and these are {again.lengths.sum()}, or "
+                "other assets'. Pass the data that gave it."
+            )
+        running = [row[:length] != Status.OFF for row, length in zip(status, lengths, strict=True)]
+        again = replace(again, assets=assets, running=running, elapsed=elapsed)
+        return queries.by_channel(fitted, before.state, again)
 
     whole = len(batch.assets) == len(fitted.assets) and (np.diff(batch.assets) == 1).all()
     return Result(
@@ -117,10 +155,11 @@ def assemble(
         alarm=verdicts.status == Status.ALARM,
         limit=fitted.bounds.limit[batch.assets],
         trend_limit=fitted.bounds.trend_limit[batch.assets],
-        first_row=rows_before[batch.assets],
+        first_row=before.rows[batch.assets],
         time=None if batch.time is None else batch.padded_time(),
         _codes=verdicts.status,
         _lengths=batch.lengths,
         assets=fitted.assets if whole else tuple(fitted.assets[asset] for asset in batch.assets),
         _describe=events,
+        _replay=replay,
     )

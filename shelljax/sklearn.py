@@ -88,7 +88,7 @@ class ShellDetector(OutlierMixin, BaseEstimator):
         self.__dict__.pop("monitor_", None)
         options = self.get_params()
         given = options.pop("conditions")
-        monitor = Monitor(**options)
+        monitor = Monitor(**options, lags=None)
         rows = self._checked(X, ensure_min_samples=FEWEST_ROWS)
         given = [] if given is None else given if np.ndim(given) else [given]
         self.conditions_ = [self._locate(column) for column in given]

@@ -1,14 +1,14 @@
 """What a fit found, and what about it deserves a warning."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import PyTree
 
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import quoted, warn
-from shelljax.model._calibration import table_rates
 from shelljax.model._fit import FEWEST_ROWS
+from shelljax.model._limits import table_rates
 
 # A shell is hollow when its centre lies this many half-thicknesses inside it.
 _HOLLOW = 4
@@ -25,12 +25,15 @@ class Summary:
         dropped: Channels left out for want of readings.
         constant: Channels that never moved. They alarm when they do.
         explained: The share of each channel's variance that the conditions explain, held out.
-        false_alarm_rate: The rate asked for.
+        false_alarm_rate: The rate asked for, or that the budget of events comes to.
         held_out_rate: The share of held-out rows over limits that were set without them.
         radius: The shell's radius, in the units of `distance`.
         half_thickness: Its half-thickness.
         centroids: The clusters' conditions, as (clusters, conditions).
         populations: The rows in each cluster.
+        time_constants: The rows in which each lagging channel makes up 63 % of a step.
+        false_events_per_year: The budget asked for, or None.
+        rows_per_year: How many rows a year judges, at the history's pace; None without times.
     """
 
     rows: int
@@ -45,6 +48,9 @@ class Summary:
     half_thickness: float
     centroids: np.ndarray
     populations: np.ndarray
+    time_constants: dict[str, float] = field(default_factory=dict)
+    false_events_per_year: float | None = None
+    rows_per_year: float | None = None
 
     @property
     def hardness(self) -> float:
@@ -59,24 +65,19 @@ class Summary:
     def __str__(self) -> str:
         if self.rows < FEWEST_ROWS:
             return f"Not fitted: {self.rows} usable rows, and {FEWEST_ROWS} are needed."
-        ranked = [
-            f"{name!r} {share:.0%}"
-            for name, share in sorted(self.explained.items(), key=lambda item: -item[1])
-        ]
-        ranked = (
-            ranked
-            if len(ranked) <= 12
-            else [*ranked[:6], f"... {len(ranked) - 12} more ...", *ranked[-6:]]
-        )
+        budget = self.false_events_per_year
+        asked = f"{100 * self.false_alarm_rate:.3g} % asked"
+        if budget is not None:
+            asked = f"{budget:g} events in a year of {self.rows_per_year:,.0f} rows asked, or {100 * self.false_alarm_rate:.2g} % of rows"
         lines = {
             "Rows": f"{self.rows - self.set_aside:,} used, {self.set_aside:,} set aside as wild; "
             f"worth {self.independent_rows:,} independent rows",
             "Clusters": f"{len(self.populations)}, of {self.populations.sum():,} rows",
             "Dropped": quoted(self.dropped),
             "Constant": quoted(self.constant),
-            "Explained": ", ".join(ranked) if self.centroids.shape[1] else "",
-            "False alarms": f"{100 * self.false_alarm_rate:.3g} % asked, "
-            f"{100 * self.held_out_rate:.2g} % on held-out rows",
+            "Explained": _ranked(self.explained, ".0%") if self.centroids.shape[1] else "",
+            "Lags (rows)": _ranked(self.time_constants, ".3g"),
+            "False alarms": f"{asked}, {100 * self.held_out_rate:.2g} % on held-out rows",
             "Shell": f"radius {self.radius:.3g}, half-thickness {self.half_thickness:.3g}, "
             f"ratio {self.hardness:.1f}: "
             f"{'hollow' if self.hardness > _HOLLOW else 'not hollow'}, "
@@ -85,13 +86,23 @@ class Summary:
         return "\n".join(f"{label:<13}{text}" for label, text in lines.items() if text)
 
 
-def summarize(models: PyTree, channels: tuple[str, ...]) -> Summary:
-    """The summary of one asset's `Models`, on the host."""
-    model, scale, _ = models
+def _ranked(values: dict[str, float], form: str) -> str:
+    """Channels with their figures, largest first, and at most a dozen."""
+    ranked = [
+        f"{name!r} {values[name]:{form}}" for name in sorted(values, key=lambda n: -values[n])
+    ]
+    if len(ranked) > 12:
+        ranked = [*ranked[:6], f"... {len(ranked) - 12} more ...", *ranked[-6:]]
+    return ", ".join(ranked)
+
+
+def summarize(fitted: Fitted, models: PyTree, asset: int) -> Summary:
+    """The summary of one asset, whose own `Models` these are, on the host."""
+    (model, scale, _, clock), channels = models, fitted.columns.responses.names
+    lagging = model.lags.settling > 0
     facts, reference, names = model.summary, model.reference, np.array(channels, object)
     used, live = model.clusters.population > 0, reference.span > 0
-    # Undo float32's rounding, which would leave a held-out rate of 0 as 6e-11.
-    rate = float(f"{float(model.config.false_alarm_rate):.6g}")
+    rate = fitted.options.false_alarm_rate or float(fitted.bounds.rate[asset])
     held_out = np.interp(-np.log(rate), -np.log(table_rates()), facts.held_out_rates)
     return Summary(
         rows=int(facts.rows),
@@ -106,6 +117,11 @@ def summarize(models: PyTree, channels: tuple[str, ...]) -> Summary:
         half_thickness=float(model.calibration.shell.half_thickness),
         centroids=reference.manifold.centroids[used] * scale.spread + scale.centre,
         populations=model.clusters.population[used],
+        time_constants=dict(
+            zip(names[lagging], model.lags.settling[lagging].tolist(), strict=True)
+        ),
+        false_events_per_year=fitted.options.false_events_per_year,
+        rows_per_year=None if np.isnan(clock.rows_per_year) else float(clock.rows_per_year),
     )
 
 
@@ -122,12 +138,19 @@ def warn_of_trouble(fitted: Fitted, *, only_rate: bool = False) -> None:
             whose = quoted(fitted.assets[asset] for asset in np.flatnonzero(flags))
             warn(f"Asset {whose}: {message}" if len(fitted.assets) > 1 else message)
 
-    short = ok & (worth * options.false_alarm_rate < 1) & (options.method == "calibrated")
+    if (budget := options.false_events_per_year) is not None:
+        years = facts.rows / fitted.models.clock.rows_per_year
+        short = ok & (years * budget < 1)
+        history = f"spans {365.25 * years[short].min(initial=np.inf):.3g} days, too"
+        asked = f"short to show {budget:g} false events a year"
+    else:
+        short = ok & (worth * options.false_alarm_rate < 1) & (options.method == "calibrated")
+        history = f"is worth {worth[short].min(initial=np.inf):,.0f} independent rows, too"
+        asked = f"few to show a false-alarm rate of {options.false_alarm_rate:g}"
     say(
         short,
-        f"The history is worth {worth[short].min(initial=np.inf):,.0f} independent rows, too "
-        f"few to show a false-alarm rate of {options.false_alarm_rate:g}, so the limits are "
-        "extrapolated. Give more history, or ask for a higher rate.",
+        f"The history {history} {asked}, so the limits are extrapolated. "
+        f"Give more history, or ask for {'a higher rate' if budget is None else 'more'}.",
     )
     if only_rate:
         return

@@ -137,4 +137,5 @@ def _arguments(
             frames(chunk.values[:, :width], names[0]),
             frames(chunk.values[:, width:], names[1]),
             split(chunk, groups, excluded),
+            split(chunk, groups, chunk.time),
         )

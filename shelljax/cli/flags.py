@@ -54,10 +54,21 @@ def _per_column(text: str) -> float | dict[str, float]:
     return _by_name(text) if "=" in text else float(text)
 
 
+def _lags(text: str) -> Any:
+    words = {"auto": "auto", "none": None}
+    return words[text.lower()] if text.lower() in words else [float(p) for p in text.split(",")]
+
+
+def _listed(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
 # How each form of an option's flag is read, with an example for those that typer cannot read.
 _TYPES = {"N": int, "X": float, "RATE": float, "BYTES": float}
 _PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
     "K/N": (_persistence, "3/5"),
+    "auto|none|X,...": (_lags, "auto, none or 6,24"),
+    "COL,...": (_listed, "oil_temp,flow"),
     "COL=X,...": (_by_name, "power=5"),
     "X|COL=X,...": (_per_column, "0.01 or flow=0.01,speed=2"),
 }

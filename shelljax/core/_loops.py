@@ -121,13 +121,17 @@ def varying(start: PyTree) -> PyTree:
     return jax.tree.map(cast, start) if axes else start
 
 
-def scanned(step: Function) -> Function:
-    """`scan(config, state, rows)` for a `step(config, state, row)` without gathers or products."""
+def scanned(step: Function, elsewhere: Function | None = None) -> Function:
+    """`scan(config, state, rows)` for a `step(config, state, row)` without gathers or products.
+
+    `elsewhere` is the scan's parallel form, as for `kernel`.
+    """
 
     def loop(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         return lax.scan(partial(step, config), varying(state), rows)
 
-    narrow, wide = kernel(loop, lockstep=True), jax.jit(loop)
+    narrow, wide = kernel(loop, lockstep=True, elsewhere=elsewhere), jax.jit(loop)
+    wide = wide if elsewhere is None else _by_platform(wide, jax.jit(elsewhere))
 
     def scan(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         if len(jax.tree.leaves(rows)[0]) != 1:

@@ -7,6 +7,7 @@ distance^(2/3), which is close to normal for Gaussian noise in any number of dim
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core._numerics import dot, masked_mean, quantiles, ratio
@@ -28,7 +29,9 @@ def independent_share(distances: Float[Array, " rows"], keep: Bool[Array, " rows
     return (1 - correlation) / (1 + correlation)
 
 
-def _pareto(values: Array, count: Array, effective: Array, rates: Array, bounded: bool) -> Array:
+def _pareto(
+    values: Array, count: Array, effective: Array, rates: Array, bounded: ArrayLike
+) -> Array:
     """Limits from a generalized Pareto tail, with its shape averaged over a grid by likelihood."""
     dtype = values.dtype
     middle, start = quantiles(values, count, jnp.array([0.5, 1 - _TAIL], dtype))
@@ -41,12 +44,14 @@ def _pareto(values: Array, count: Array, effective: Array, rates: Array, bounded
     unit = jnp.maximum(masked_mean(jnp.minimum(excess, 50), in_tail), 0.1)
 
     # The first candidate is the exponential tail, which the prior favours.
-    grid = [1e-4] if bounded else [1e-4, *(0.05 * 400 ** (step / 14) for step in range(15))]
+    grid = [1e-4, *(0.05 * 400 ** (step / 14) for step in range(15))]
     bends = jnp.array(grid, dtype) / unit
     shapes = masked_mean(jnp.log1p(bends[:, None] * excess[None]), in_tail[None], axis=1)
     shapes = jnp.maximum(shapes, 0.1 * jnp.minimum(bends, 1))
     fit = jnp.maximum(_TAIL * effective, 5) * (jnp.log(bends / shapes) - shapes)
-    belief = jax.nn.softmax(fit.at[0].add(4))
+    belief = jax.nn.softmax(
+        fit.at[0].add(4), where=(jnp.arange(len(grid)) == 0) | ~jnp.asarray(bounded)
+    )
 
     depth = jnp.log(_TAIL / jnp.minimum(rates, _TAIL))
     reached = jnp.expm1(jnp.minimum(shapes[:, None] * depth[None], 30)) / bends[:, None]
@@ -60,7 +65,7 @@ def limits(
     independent: Float[Array, ""],
     rates: Float[Array, " rates"],
     *,
-    bounded: bool,
+    bounded: ArrayLike,
 ) -> Float[Array, " rates"]:
     """The distances that new rows pass at these rates.
 

@@ -37,6 +37,7 @@ class Info(NamedTuple):
     average: Float[Array, "*rows channels"]
     length: Float[Array, "*rows"]
     departure: Float[Array, "*rows"]
+    restarts: Bool[Array, "*rows"]
 
 
 def init(channels: int, dtype: DTypeLike) -> State:
@@ -46,7 +47,7 @@ def init(channels: int, dtype: DTypeLike) -> State:
 
 def _step(
     config: Config, state: State, row: tuple[Array, Array, Array]
-) -> tuple[State, tuple[Array, Array]]:
+) -> tuple[State, tuple[Array, ...]]:
     residual, factor, counts = row
     before = state.average
     (square, along), _ = row_sums((before * before, residual * before))
@@ -56,7 +57,7 @@ def _step(
     kept = jnp.where(recovered, 0, 1 - config.smoothing)
     average = jnp.where(counts, kept * before + (config.smoothing * factor) * residual, before)
     recovery = jnp.where(counts, jnp.where(recovered, 0, recovery), state.recovery)
-    return State(average, recovery), (average, square)
+    return State(average, recovery), (average, square, recovered & counts)
 
 
 _scan = _loops.scanned(_step)
@@ -72,8 +73,8 @@ def scan(
 ) -> tuple[State, Info]:
     """Average in the rows that count, of norm `length`, each times its `boost` and bounded."""
     factor = jnp.where(boost * length > config.bound, ratio(config.bound, length), boost)
-    after, (averages, squares) = _scan(config, state, (residuals, factor, counts))
+    after, (averages, squares, restarts) = _scan(config, state, (residuals, factor, counts))
     # Each step measures the average that it starts from, so only the last is left to measure.
     lengths = jnp.append(sqrt(squares), norm(after.average))[1:]
     before = jnp.concatenate([state.average[None], averages])[:-1]
-    return after, Info(averages, lengths, norm(residuals - before))
+    return after, Info(averages, lengths, norm(residuals - before), restarts)

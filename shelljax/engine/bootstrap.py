@@ -71,13 +71,13 @@ def _one(
 ) -> bootstrap.Spread:
     resamples, seed, depth, block, progress = plan
     devices, count = fitted.devices, len(fitted.devices.all)
-    model, x_scale, y_scale = take(models, batch.assets[member])
+    model, x_scale, y_scale, _ = take(models, batch.assets[member])
     rows = max(int(batch.lengths[member]), 256)
     grain = 1 << (rows.bit_length() - 4)
-    x, y, running = take(
+    x, y, *pace = take(
         tiles.cut(fitted, batch, np.array([member]), 0, -(-rows // grain) * grain), 0
     )
-    sample = bootstrap.prepare(model, x, y, np.int32(block or 0), running)
+    sample = bootstrap.prepare(model, x, y, np.int32(block or 0), *pace)
     channels = y.shape[1]
     if int(sample.history.usable) < FEWEST_ROWS:
         if len(fitted.assets) == 1:

@@ -1,6 +1,6 @@
 """Fit many assets' histories within a memory budget, and keep their models current."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from shelljax.model import monitor
 from shelljax.model._config import STATIC
 from shelljax.model._fit import FEWEST_ROWS
 from shelljax.options import ADJUSTABLE, MOST_CLUSTERS, Options
-from shelljax.values import scale
+from shelljax.values import clock, scale
 from shelljax.values.batch import Batch, Columns, History
 from shelljax.values.stacks import join, put_back, take
 from shelljax.values.state import Learning, Models
@@ -48,13 +48,20 @@ def with_weights(options: Options, found: Learning | None) -> Options:
     return options.but(channel_weights=found.channels, condition_weights=found.conditions)
 
 
-def _config(options: Options, **by_column: Any) -> monitor.Config:
+def _config(
+    options: Options, channels: Sequence[str], rows_per_year: Any, **by_column: Any
+) -> monitor.Config:
     """The pure settings, as 32-bit host arrays whatever JAX's default types are."""
     by_column = {name: np.array(values, np.float32) for name, values in by_column.items()}
+    budget, muted = options.false_events_per_year, np.bool(options.by_column("mute", channels, 0))
+    if muted.all():
+        raise InputError("mute names every channel. Leave at least one to judge.")
     counts = np.hstack([options.persistence, options.clear_after, options.event_gap])
     return monitor.Config(
         **{name: getattr(options, name) for name in STATIC},
-        false_alarm_rate=np.float32(options.false_alarm_rate),
+        false_alarm_rate=np.float32(options.false_alarm_rate or monitor.Config.false_alarm_rate),
+        false_event_rate=np.float32(np.nan_to_num((budget or 0) / rows_per_year)),
+        muted=muted,
         smoothing=np.float32(options.smoothing),
         reach=np.float32(options.reach),
         warm_up=np.int32(options.warm_up),
@@ -63,10 +70,18 @@ def _config(options: Options, **by_column: Any) -> monitor.Config:
     )
 
 
+def _require_times(options: Options, rows_per_year: np.ndarray) -> None:
+    if options.false_events_per_year is not None and np.isnan(rows_per_year).any():
+        raise InputError(
+            "false_events_per_year needs a history with times. Fit with time=, a DatetimeIndex or "
+            "a time column, or give false_alarm_rate instead."
+        )
+
+
 def arguments(
     options: Options, columns: Columns, history: History, rows: int
-) -> tuple[tuple[Any, ...], list[scale.Scale]]:
-    """The pure fit's three arguments, padded to `rows`, and the two scales."""
+) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The pure fit's arguments, padded to `rows`; and the two scales and the clock."""
     inputs, channels = (part.names for part in columns)
     if options.bins is not None and options.bins ** len(inputs) > MOST_CLUSTERS:
         raise InputError(
@@ -76,18 +91,23 @@ def arguments(
     kept = history.kept & np.isfinite(history.conditions).all(axis=1)
     arrays, scales = [], []
     for values in history[:2]:
-        values = values if kept.all() else values[kept]
-        scales.append(units := scale.measure(values))
+        scales.append(units := scale.measure(values if kept.all() else values[kept]))
         arrays.append(np.full((rows, values.shape[1]), np.nan, np.float32))
         scale.to_device(values, units.centre, units.spread, arrays[-1][: len(values)])
+    arrays[1][np.flatnonzero(~kept)] = np.nan
+    pace, elapsed = clock.measure(history)
+    if kept.sum() >= FEWEST_ROWS:
+        _require_times(options, pace.rows_per_year)
     declared = options.by_column("noise_floor", channels, 0)
     config = _config(
         options,
+        channels,
+        pace.rows_per_year,
         noise_floor=np.maximum(declared, units.resolution / 2) / units.spread,
         channel_weights=options.by_column("channel_weights", channels, 1),
         condition_weights=options.by_column("condition_weights", inputs, 1),
     )
-    return (config, *arrays), scales
+    return (config, *arrays, np.pad(elapsed, (0, rows - len(elapsed)))), (*scales, pace)
 
 
 def in_batches(
@@ -170,8 +190,15 @@ def fit(
 def adjust(fitted: Fitted, options: Options) -> Fitted:
     """The fleet under options that differ only in what needs no refit."""
     options.by_column("off_below", [name for part in fitted.columns for name in part.names], 0)
-    fresh = {k: v for k, v in vars(_config(options)).items() if k in (*ADJUSTABLE, "alarms")}
-    fresh = jax.tree.map(lambda leaf: np.full(len(fitted.assets), leaf), fresh)
+    per_year, count = fitted.models.clock.rows_per_year, len(fitted.assets)
+    _require_times(options, per_year[fitted.bounds.fitted])
+    wanted = _config(options, fitted.columns.responses.names, per_year)
+    fresh = {k: v for k, v in vars(wanted).items() if k in (*ADJUSTABLE, "alarms")}
+    fresh = jax.tree.map(lambda leaf: np.full(count, leaf), fresh)
+    fresh |= {
+        "false_event_rate": wanted.false_event_rate,
+        "muted": np.tile(wanted.muted, (count, 1)),
+    }
     config = replace(fitted.fetch(fitted.model.config), **fresh)
     return replace(fitted.changing(config=config), options=options)
 

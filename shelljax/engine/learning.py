@@ -1,7 +1,7 @@
 """Weight learning for each asset, by column name."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ _FEWEST_HEALTHY, _FEWEST_FAULTY = 100, 10
 
 @cache
 def _learner(rounds: int, steps: int) -> Callable[..., learning.Learned]:
-    return partial(learning.learn, rounds=rounds, steps=steps)
+    return lambda *given: learning.learn(*given[:-1], rounds, steps, given[-1])
 
 
 def learn(
@@ -40,8 +40,8 @@ def learn(
     histories, starts, labels = batch.histories(), list(options.values()), []
     for member, (name, history) in enumerate(zip(options, histories, strict=True)):
         kept = history.kept & np.isfinite(history.conditions).all(axis=1)
-        marked = np.zeros(kept.sum(), bool) if faulty is None else faulty[member][kept]
-        healthy, faults = (~marked).sum(), marked.sum()
+        marked = np.zeros_like(kept) if faulty is None else faulty[member] & kept
+        healthy, faults = (kept & ~marked).sum(), marked.sum()
         if healthy < _FEWEST_HEALTHY or (faulty is not None and faults < _FEWEST_FAULTY):
             whose = f" for asset {name!r}" if len(options) > 1 else ""
             raise InputError(
@@ -50,10 +50,14 @@ def learn(
             )
         labels.append(marked)
 
+    unbudgeted = [start.adjusted({"false_events_per_year": None}) for start in starts]
+
     def prepared(member: int, rows: int) -> tuple[tuple[Any, ...], None]:
-        arguments, _ = fitting.arguments(starts[member], columns, histories[member], rows)
+        (*arguments, elapsed), _ = fitting.arguments(
+            unbudgeted[member], columns, histories[member], rows
+        )
         marks = None if faulty is None else np.pad(labels[member], (0, rows - len(labels[member])))
-        return (*arguments, marks, np.float32(learning_rate)), None
+        return (*arguments, marks, np.float32(learning_rate), elapsed), None
 
     learned, _ = fitting.in_batches(
         starts[0], devices, histories, prepared, _learner(rounds, steps)

@@ -4,13 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from shelljax.engine import tiles
 from shelljax.engine.fitted import Fitted
-from shelljax.model import monitor
+from shelljax.model import _calibration, _limits, _residuals, monitor
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import to_device
+from shelljax.values.stacks import take
+from shelljax.values.state import Peaks
 
 
 def _predict(
@@ -19,17 +22,31 @@ def _predict(
     return None, monitor.predict(model, conditions)
 
 
-def _explain(model: monitor.Model, _: None, *rows: jax.Array) -> tuple[None, Any]:
-    return None, (monitor.explain(model, *rows[:2]),)
+def _explain(model: monitor.Model, lags: jax.Array, *rows: jax.Array) -> tuple[jax.Array, Any]:
+    lags, read = _residuals.read(model, rows[0], rows[1], rows[3], lags)
+    return lags, (_residuals.explain(model, read),)
 
 
-def _blame(model: monitor.Model, conditions: jax.Array, evidence: jax.Array) -> tuple[Any, ...]:
-    expected, _, band = monitor.predict(model, conditions[None])
-    return monitor.blame(model, evidence[None])[0], expected[0], band[0]
+def _by_channel(model: monitor.Model, state: monitor.State, *rows: jax.Array) -> tuple[Any, Any]:
+    state, (_, by_channel) = monitor.scan_by_channel(model, state, *rows)
+    return state, by_channel
+
+
+def _blame(model: monitor.Model, *peak: jax.Array) -> tuple[jax.Array, ...]:
+    conditions, evidence, excess, view = peak
+    calibration, channels = model.calibration, jnp.arange(len(view))
+    expected, _, band = (part[0] for part in monitor.predict(model, conditions[None]))
+    unit = band * jax.lax.rsqrt(calibration.metric.precision)
+    limits = _calibration.channel_limits(model.config, calibration)[view, channels]
+    usual = jnp.where(
+        limits < _limits.NEVER / 1e9, calibration.views.spread[view, channels], jnp.nan
+    )
+    departure = excess * limits * unit + 0 * usual
+    return monitor.blame(model, evidence[None])[0], expected, band, departure, usual * unit
 
 
 def _gather(
-    fitted: Fitted, function: Callable[..., Any], batch: Batch, count: int
+    fitted: Fitted, function: Callable[..., Any], batch: Batch, count: int, carry: Any = None
 ) -> list[np.ndarray]:
     shape = (len(batch.assets), batch.lengths.max(), len(fitted.columns.responses.names))
     wholes = [np.full(shape, np.nan) for _ in range(count)]
@@ -38,7 +55,7 @@ def _gather(
         for whole, part in zip(wholes, fitted.devices.fetch(output), strict=True):
             tile.store(whole, part)
 
-    tiles.sweep(fitted, function, batch, None, collect)
+    tiles.sweep(fitted, function, batch, carry, collect)
     return wholes
 
 
@@ -57,22 +74,38 @@ def predict(fitted: Fitted, assets: np.ndarray, conditions: Stack) -> list[np.nd
 
 def explain(fitted: Fitted, batch: Batch) -> np.ndarray:
     """Each channel's signed share of each row's squared distance."""
-    return _gather(fitted, _explain, batch, 1)[0]
+    averages, width = fitted.model.lags.time_constants.shape[1], fitted.model.lags.centre.shape[1]
+    unknown = np.zeros((len(batch.assets), averages, 2 * width + 1), np.float32)
+    return _gather(fitted, _explain, batch, 1, unknown)[0]
 
 
-def blame(
-    fitted: Fitted, assets: np.ndarray, conditions: np.ndarray, evidence: np.ndarray
-) -> list[np.ndarray]:
-    """Shares, expected values and bands, for one row of each of these assets; they may repeat."""
-    devices, (model, x_scale, y_scale) = fitted.devices, fitted.models
-    scaled = np.empty(conditions.shape, np.float32)
-    to_device(conditions, x_scale.centre[assets], x_scale.spread[assets], scaled)
-    shares, expected, band = wholes = [np.empty(evidence.shape) for _ in range(3)]
+def by_channel(fitted: Fitted, state: monitor.State, batch: Batch) -> monitor.ByChannel:
+    """Each channel of the batch's rows in its own units, for a fleet that was in this state."""
+    scale, before = fitted.models.responses, take(fitted.fetch(state), batch.assets)
+    parts = _gather(fitted, _by_channel, batch, len(monitor.ByChannel._fields), before)
+    for part in parts[:-1]:
+        part *= scale.spread[batch.assets, None]
+    parts[0] += scale.centre[batch.assets, None]
+    return monitor.ByChannel(*parts)
+
+
+def blame(fitted: Fitted, assets: np.ndarray, peaks: Peaks) -> list[np.ndarray]:
+    """Shares, expected values, bands, departures and theirs, at a peak of each of these assets."""
+    devices, (model, x_scale, y_scale, _) = fitted.devices, fitted.models
+    scaled = np.empty(peaks.conditions.shape, np.float32)
+    to_device(peaks.conditions, x_scale.centre[assets], x_scale.spread[assets], scaled)
+    shares, steady, *sizes = wholes = [np.empty(peaks.evidence.shape) for _ in range(5)]
     call = devices.compiled(tiles.picking(_blame))
     for members in tiles.groups(fitted, assets, 8):
         index = (assets[members] % devices.per_device(len(fitted.assets))).astype(np.int32)
-        parts = call(model, *devices.feed((index, scaled[members], evidence[members])))
-        for whole, part in zip(wholes, devices.fetch(parts), strict=True):
+        given = take((scaled, peaks.evidence, peaks.excess, peaks.view), members)
+        for whole, part in zip(
+            wholes, devices.fetch(call(model, *devices.feed((index, *given)))), strict=True
+        ):
             whole[members[members >= 0]] = part[members >= 0]
-    spread = y_scale.spread[assets]
-    return [shares, expected * spread + y_scale.centre[assets], band * spread]
+    # A peak from a file of format 1 has no expectation of its own, and its model has no lags.
+    expected, spread = (
+        np.where(np.isnan(peaks.expected), steady, peaks.expected),
+        y_scale.spread[assets],
+    )
+    return [shares, expected * spread + y_scale.centre[assets], *(size * spread for size in sizes)]

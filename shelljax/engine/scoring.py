@@ -9,13 +9,16 @@ import numpy as np
 from shelljax.engine import tiles
 from shelljax.engine.devices import over_assets
 from shelljax.engine.fitted import Fitted
-from shelljax.model import monitor
+from shelljax.model import _scoring, monitor
 from shelljax.values.batch import Batch
 from shelljax.values.stacks import put_back, take
-from shelljax.values.state import Verdicts
+from shelljax.values.state import Details, Verdicts
 
-# The status takes the low three bits of a row's code, and these flags the next ones.
-_STATUS, _FLAGS = 7, {"opens": 8, "peaks": 16, "closes": 32, "sudden": 64}
+# The status takes the low three bits of a row's code, and these flags the next ones: the row is
+# over its own limit; it lies in a spell of alarms; an average of one of its channels is over.
+_STATUS, _SUDDEN, _IN_SPELL, _LASTING = 7, 8, 16, 32
+# A cell's code is its view, and these flags.
+_VIEW, _SHOWS, _LASTS = 3, 4, 8
 
 
 def start(fitted: Fitted) -> monitor.State:
@@ -25,9 +28,14 @@ def start(fitted: Fitted) -> monitor.State:
 
 def step(model: monitor.Model, state: monitor.State, *rows: jax.Array) -> tuple[monitor.State, Any]:
     """`monitor.scan`, with its verdicts packed so that the host has little to fetch."""
-    state, info = monitor.scan(model, state, *rows)
-    code = info.status + sum(getattr(info, flag) * jnp.int8(bit) for flag, bit in _FLAGS.items())
-    return state, (jnp.stack([info.distance, info.score, info.trend], axis=-1), code, info.evidence)
+    after, info, (severity, signs, cluster, by_channel) = _scoring.judge(model, state, *rows)
+    opened = jnp.cumsum(info.opens.astype(jnp.int32) - info.closes.astype(jnp.int32))
+    in_spell = info.closes | (opened + (state.alarm.peak > 0) > 0)
+    flags = ((info.sudden, _SUDDEN), (in_spell, _IN_SPELL), (signs.averaged > 1, _LASTING))
+    code = info.status + sum(flag * jnp.int8(bit) for flag, bit in flags)
+    numbers = jnp.stack([info.distance, info.score, info.trend, severity], axis=-1)
+    marks = signs.view + signs.shows * jnp.int8(_SHOWS) + signs.lasts * jnp.int8(_LASTS)
+    return after, (numbers, code, cluster, by_channel.expected, info.evidence, signs.excess, marks)
 
 
 def _is_tick(fitted: Fitted, batch: Batch) -> bool:
@@ -38,21 +46,34 @@ def _is_tick(fitted: Fitted, batch: Batch) -> bool:
     return batch.lengths.max() == 1 and much and need <= fitted.options.memory
 
 
-def judge(fitted: Fitted, state: monitor.State, batch: Batch) -> tuple[monitor.State, Verdicts]:
-    """The fleet's state after the batch, and the verdicts."""
+def judge(
+    fitted: Fitted, state: monitor.State, batch: Batch, followed: np.ndarray
+) -> tuple[monitor.State, Verdicts]:
+    """The fleet's state after the batch, and the verdicts.
+
+    Details are fetched for spells of alarms, and for all rows of the `followed` assets and of
+    those in which something lasting has shown.
+    """
     devices, assets = fitted.devices, batch.assets
-    numbers = np.full((len(assets), batch.lengths.max(), 3), np.nan, np.float32)
+    numbers = np.full((len(assets), batch.lengths.max(), 4), np.nan, np.float32)
     codes = np.full(numbers.shape[:2], monitor.Status.MISSING, np.int8)
-    peaks = [(np.zeros(0, int), np.zeros((0, len(fitted.columns.responses.names)), np.float32))]
+    following, found = np.isin(assets, followed), []
 
     def collect(tile: tiles.Tile, output: tuple[jax.Array, ...]) -> None:
         number, code = devices.fetch(output[:2])
         tile.store(numbers, number)
         tile.store(codes, code)
-        slot, row = np.nonzero(code[tile.slots] & _FLAGS["peaks"])
-        if len(slot):
-            place = tile.members[slot] * codes.shape[1] + tile.start + row
-            peaks.append((place, devices.fetch(output[2])[tile.slots[slot], row]))
+        code = code[tile.slots]
+        since = (
+            np.logical_or.accumulate(code & _LASTING > 0, axis=1) | following[tile.members, None]
+        )
+        following[tile.members] = since[:, -1]
+        slot, row = np.nonzero(
+            (since | (code & _IN_SPELL > 0)) & ~np.isnan(number[tile.slots, :, 3])
+        )
+        if len(slot) or not found:
+            parts = take(devices.fetch(output[2:]), (tile.slots[slot], row))
+            found.append((tile.members[slot], tile.start + row, *parts))
 
     if _is_tick(fitted, batch):
         members = np.full(len(fitted.model.rounding), -1)
@@ -65,9 +86,19 @@ def judge(fitted: Fitted, state: monitor.State, batch: Batch) -> tuple[monitor.S
         after = tiles.sweep(fitted, step, batch, take(before, assets), collect)
         state = devices.put(put_back(before, assets, after))
 
-    places, evidence = (np.concatenate(part) for part in zip(*peaks, strict=True))
-    flags = {flag: codes & bit > 0 for flag, bit in _FLAGS.items()}
-    distance, score, trend = np.moveaxis(numbers, -1, 0)
-    return state, Verdicts(
-        distance, score, trend, codes & _STATUS, evidence=evidence[np.argsort(places)], **flags
+    whole = [np.concatenate(part) for part in zip(*found, strict=True)]
+    member, row, cluster, expected, evidence, excess, marks = take(whole, np.lexsort(whole[1::-1]))
+    details = Details(
+        member,
+        row,
+        cluster,
+        expected,
+        evidence,
+        excess,
+        marks & _VIEW,
+        marks & _SHOWS > 0,
+        marks & _LASTS > 0,
     )
+    distance, score, trend, severity = np.moveaxis(numbers, -1, 0)
+    status, sudden = codes & _STATUS, codes & _SUDDEN > 0
+    return state, Verdicts(distance, score, trend, severity, status, sudden, details)

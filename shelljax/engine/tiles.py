@@ -66,8 +66,8 @@ def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
 
 def cut(
     fitted: Fitted, batch: Batch, members: np.ndarray, start: int, rows: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Conditions, responses and the running mask as the device takes them, padded with NaN.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Conditions, responses, the running mask and the intervals elapsed, padded for the device.
 
     Slot i holds the batch's member `members[i]`, or nothing if that is -1.
     """
@@ -90,8 +90,13 @@ def cut(
             out[slot, part.shape[1] :] = np.nan
         return out
 
-    _, x_scale, y_scale = fitted.models
-    return scaled(batch.conditions, x_scale), scaled(batch.responses, y_scale), running
+    elapsed = np.zeros((len(members), rows), np.float32)
+    elapsed[slots] = start + np.arange(rows)[None] < batch.lengths[chosen, None]
+    if batch.elapsed is not None:
+        pauses = batch.elapsed[chosen, window]
+        elapsed[slots, : pauses.shape[1]] *= pauses
+    _, x_scale, y_scale, _ = fitted.models
+    return scaled(batch.conditions, x_scale), scaled(batch.responses, y_scale), running, elapsed
 
 
 def _pieces(
@@ -123,7 +128,7 @@ def sweep(
     collect: Callable[[Tile, PyTree], None] | None = None,
     length: int | None = None,
 ) -> PyTree:
-    """Run `function(model, carry, conditions, responses, running) -> (carry, output)` on a batch.
+    """Run `function(model, carry, *rows) -> (carry, output)` on a batch's rows, as `cut` gives them.
 
     `carry` has a leading axis over the batch's assets, and its last value is returned. Each tile's
     output, still on the device, goes to `collect`.

@@ -1,12 +1,13 @@
 """Events as users read them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 
-from shelljax.values.state import EventTable
+from shelljax.values.state import EventTable, Peaks
 
 _MOST_BLAMED, _LEAST_SHARE = 5, 0.1
 
@@ -21,6 +22,10 @@ class Blame:
         expected: What a healthy machine gives.
         actual: What this one gave.
         band: The standard deviation of healthy rows about `expected`.
+        departure: What raised the alarm: how far the channel lay from what the conditions and the
+            other channels imply, in that row or averaged over the last few. NaN for a model that
+            does not judge channels one by one.
+        departure_band: The standard deviation of that figure on a healthy machine.
     """
 
     channel: str
@@ -28,11 +33,15 @@ class Blame:
     expected: float
     actual: float
     band: float
+    departure: float = math.nan
+    departure_band: float = math.nan
 
 
 @dataclass(frozen=True)
 class Event:
-    """A spell of alarms. Rows count from 0 at the start of the asset's stream.
+    """The alarms of one cause. Events on different channels may overlap.
+
+    Rows count from 0 at the start of the asset's stream.
 
     Attributes:
         asset: The asset's name, or None for a `Monitor`.
@@ -43,9 +52,10 @@ class Event:
         alarms: The number of rows in alarm.
         score: The score at the peak.
         trend: The trend at the peak.
-        kind: "sudden" if its first row was over the score's limit, "slow" if only the trend was.
+        kind: "sudden" if its first row was over a limit on its own, "slow" if only an average was.
         open: Whether later rows can still prolong it.
-        channels: The channels to blame, worst first.
+        channels: The channel that opened it, then the others to blame, worst first.
+        severity: How far over its limit it was at the peak; 1 is the limit.
     """
 
     asset: str | None
@@ -61,6 +71,7 @@ class Event:
     kind: str
     open: bool
     channels: tuple[Blame, ...]
+    severity: float = math.nan
 
     @property
     def id(self) -> str:
@@ -68,27 +79,41 @@ class Event:
         return str(self.start) if self.asset is None else f"{self.asset}:{self.start}"
 
 
+def _shares(peaks: Peaks, of_evidence: np.ndarray) -> np.ndarray:
+    """The evidence's shares, unless the event's own channels made the peak and not the shell."""
+    own = np.where(np.abs(peaks.excess) > 1, peaks.excess, 0).astype(float)
+    squares = own * np.abs(own)
+    total = np.maximum(np.abs(squares).sum(axis=1, keepdims=True), 1)
+    alone = np.abs(own).max(axis=1, keepdims=True) >= peaks.severity[:, None]
+    return np.where(alone, squares / total, of_evidence)
+
+
 def describe(
     table: EventTable,
     still_open: np.ndarray,
     blame: Sequence[np.ndarray],
-    assets: Sequence[str],
+    assets: Sequence[str | None],
     channels: Sequence[str],
 ) -> list[Event]:
-    """`blame` holds the shares, expected values and bands at the events' peaks."""
-    (spans, peaks), (shares, expected, band) = table, blame
-    sizes = np.where(np.isfinite(peaks.responses), np.abs(shares), 0)
+    """`blame` holds the shares, expected values, bands, departures and theirs, at the peaks."""
+    (spans, peaks, causes), (shares, expected, *sizes) = table, blame
+    shares = _shares(peaks, shares)
+    weights = np.where(np.isfinite(peaks.responses), np.abs(shares), 0)
 
     def blamed(event: int) -> tuple[Blame, ...]:
-        worst = np.argsort(-sizes[event], kind="stable")[:_MOST_BLAMED]
-        worst = worst[sizes[event, worst] >= _LEAST_SHARE * sizes[event].max() + 1e-12]
-        parts = (shares, expected, peaks.responses, band)
-        return tuple(Blame(channels[c], *(float(part[event, c]) for part in parts)) for c in worst)
+        worst = np.argsort(-weights[event], kind="stable")[:_MOST_BLAMED]
+        worst = worst[weights[event, worst] >= _LEAST_SHARE * weights[event].max() + 1e-12]
+        named = [c for c in dict.fromkeys([causes.opener[event], *worst]) if c >= 0]
+        parts = (shares, expected, peaks.responses, *sizes)
+        return tuple(
+            Blame(channels[c], *(float(part[event, c]) for part in parts))
+            for c in named[:_MOST_BLAMED]
+        )
 
     when = spans.start, spans.end, peaks.row, spans.start_time, spans.end_time, peaks.time
     what = spans.alarms, peaks.score, peaks.trend, np.where(spans.sudden, "sudden", "slow")
-    columns = [part.tolist() for part in (*when, *what, still_open)]
+    columns = [part.tolist() for part in (*when, *what, still_open, peaks.severity)]
     return [
-        Event(assets[asset], *values, channels=blamed(event))  # type: ignore[misc]
-        for event, (asset, *values) in enumerate(zip(spans.asset, *columns, strict=True))
+        Event(assets[asset], *values, channels=blamed(event), severity=severity)  # type: ignore[misc]
+        for event, (asset, *values, severity) in enumerate(zip(spans.asset, *columns, strict=True))
     ]

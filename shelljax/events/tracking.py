@@ -1,80 +1,209 @@
-"""Where events open, grow and close: the model's flags, joined across calls."""
+"""Where events open, grow and close: a batch's alarms, joined to the events of the stream."""
+
+from collections import defaultdict
+from itertools import pairwise
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from shelljax.events import behaviour
+from shelljax.events.causes import Cause, Router, Trail
+from shelljax.model._channels import ROW
 from shelljax.model.monitor import State, Status
 from shelljax.values.batch import NO_TIME, Batch, Columns, pick
-from shelljax.values.stacks import take
-from shelljax.values.state import EventTable, Peaks, Spans, Stream, Verdicts
+from shelljax.values.stacks import join, take
+from shelljax.values.state import Causes, EventTable, Models, Peaks, Spans, Stream, Verdicts
+
+
+class Rules(NamedTuple):
+    """What tracking needs of a fleet: its `event_gap`, its conditions' ranges, and its scales."""
+
+    gap: int
+    ranges: np.ndarray
+    models: Models
 
 
 def start(state: State, assets: int, columns: Columns) -> Stream:
     """A stream that has seen no row."""
     rows, times, scores = np.zeros(0, np.int64), np.full(0, NO_TIME), np.zeros(0, np.float32)
     x, y = (np.zeros((0, len(part.names))) for part in columns)
+    flags, narrow = np.zeros(0, bool), y.astype(np.float32)
     events = EventTable(
-        Spans(rows, rows, times, np.zeros(0, bool), rows, times, rows),
-        Peaks(rows, times, scores, scores, x, y, y.astype(np.float32)),
+        Spans(rows, rows, times, flags, rows, times, rows),
+        Peaks(rows, times, scores, scores, scores, x, y, narrow, narrow, narrow, y.astype(np.int8)),
+        Causes(y.astype(bool), rows, flags, rows, rows, rows, y, np.zeros((0, 3, x.shape[1]))),
     )
-    return Stream(state, np.zeros(assets, np.int64), np.full(assets, NO_TIME), events)
+    rows_seen, last_time = np.zeros(assets, np.int64), np.full(assets, NO_TIME)
+    return Stream(state, rows_seen, last_time, events, behaviour.none(y.shape[1]))
 
 
 def carry_over(stream: Stream, state: State, sources: np.ndarray) -> Stream:
     """The stream of other assets: each continues the one that `sources` names, or starts at -1."""
-    known, (spans, peaks) = sources >= 0, stream.open
+    known = sources >= 0
     moved_to = np.full(len(stream.rows), -1)
     moved_to[sources[known]] = np.flatnonzero(known)
-    events = EventTable(spans._replace(asset=moved_to[spans.asset]), peaks)
+    spans = stream.open.spans._replace(asset=moved_to[stream.open.spans.asset])
+    events = take(stream.open._replace(spans=spans), spans.asset >= 0)
+    recent = stream.behaviour._replace(asset=moved_to[stream.behaviour.asset])
     rows, times = stream.rows[sources] * known, np.where(known, stream.last_time[sources], NO_TIME)
-    return Stream(state, rows, times, take(events, events.spans.asset >= 0))
+    return Stream(state, rows, times, events, take(recent, recent.asset >= 0))
 
 
 def follow(
-    stream: Stream, state: State, batch: Batch, verdicts: Verdicts
+    stream: Stream, state: State, batch: Batch, verdicts: Verdicts, rules: Rules
 ) -> tuple[Stream, EventTable, np.ndarray]:
     """The stream after the batch, its assets' events, and which of those are still open."""
-    at = member, row = np.nonzero(verdicts.status == Status.ALARM)
-    asset, peaked = batch.assets[member], verdicts.peaks[at]
-    position = stream.rows[asset] + row
-    time = np.full(len(row), NO_TIME) if batch.time is None else pick(batch.time, *at)
-    alarms = Spans(asset, position, time, verdicts.sudden[at], position, time, np.ones_like(row))
-    top = member[peaked], row[peaked]
-    x, y = pick(batch.conditions, *top), pick(batch.responses, *top)
-    scores = verdicts.score[top], verdicts.trend[top]
-    peaks = Peaks(position[peaked], time[peaked], *scores, x, y, verdicts.evidence)
-    events = _join(stream.open, EventTable(alarms, peaks), verdicts.opens[at], peaked)
-
-    closed_at = np.full(len(stream.rows), -1)
-    member, row = np.nonzero(verdicts.closes)
-    np.maximum.at(closed_at, batch.assets[member], stream.rows[batch.assets[member]] + row)
-    still_open = closed_at[events.spans.asset] < events.spans.end
+    dealt, judged = _deal(stream.open, batch, verdicts, rules)
+    members = np.array([member for member, _, _ in dealt], int)
+    causes, still_open = [one[1] for one in dealt], np.array([one[2] for one in dealt], bool)
+    table = _tabulate(stream, batch, verdicts, causes, judged[members])
 
     rows, last_time = stream.rows.copy(), stream.last_time.copy()
     rows[batch.assets] += batch.lengths
     if batch.time is not None:
         latest = np.fmax.reduce(batch.padded_time(), axis=1, initial=NO_TIME)
         last_time[batch.assets] = np.fmax(last_time[batch.assets], latest)
-    own = np.isin(events.spans.asset, batch.assets)
-    after = Stream(state, rows, last_time, take(events, still_open))
-    return after, take(events, own), still_open[own]
+    others = take(stream.open, ~np.isin(stream.open.spans.asset, batch.assets))
+    going = [(m, c, s) for (m, c, on), s in zip(dealt, table.spans.start, strict=True) if on]
+    recent = behaviour.follow(stream.behaviour, going, batch, verdicts.details, rules.models)
+    after = Stream(state, rows, last_time, join([others, take(table, still_open)]), recent)
+    order = np.lexsort((table.spans.start, table.spans.asset))
+    return after, take(table, order), still_open[order]
 
 
-def _join(
-    carried: EventTable, new: EventTable, opens: np.ndarray, peaked: np.ndarray
+def _deal(
+    carried: EventTable, batch: Batch, verdicts: Verdicts, rules: Rules
+) -> tuple[list[tuple[int, Cause, bool]], np.ndarray]:
+    """Each event's member, its cause and whether it stays open; and each member's judged rows."""
+    details, judged = verdicts.details, ~np.isnan(verdicts.severity)
+    at = details.member, details.row
+    clock = np.cumsum(judged, axis=1, dtype=np.int32)[at]
+    centre = rules.models.conditions.centre[batch.assets[details.member]]
+    conditions = np.clip(pick(batch.conditions, *at) - centre, -1e100, 1e100)
+    trail = Trail(clock, conditions, details.excess, details.shows)
+
+    resumed, member_of = defaultdict(list), np.full(len(rules.ranges), -1)
+    member_of[batch.assets] = np.arange(len(batch.assets))
+    for line, member in enumerate(member_of[carried.spans.asset].tolist()):
+        if member >= 0:
+            alarms = int(carried.spans.alarms[line])
+            resumed[member].append(Cause.resumed(carried.causes, line, alarms))
+
+    alarms = np.flatnonzero(verdicts.status[at] == Status.ALARM)
+    sizes = np.abs(details.excess[alarms])
+    alarm, channel = np.nonzero(sizes > 1)
+    channel = channel[np.lexsort((-sizes[alarm, channel], alarm))]
+    cuts = pairwise(np.searchsorted(alarm, np.arange(len(alarms) + 1)).tolist())
+    channels, lasts = channel.tolist(), details.lasts[alarms[alarm], channel].tolist()
+    leads = np.abs(details.evidence[alarms]).argmax(axis=1)
+
+    edges = np.searchsorted(details.member, np.arange(len(batch.assets) + 1))
+    routers = {}
+    for member in sorted({*resumed, *details.member[alarms].tolist()}):
+        lines, ranges = range(edges[member], edges[member + 1]), rules.ranges[batch.assets[member]]
+        routers[member] = Router(trail, lines, ranges, rules.gap, resumed[member])
+    lists = (part.tolist() for part in (details.member[alarms], alarms, clock[alarms], leads))
+    for member, line, tick, lead, (a, b) in zip(*lists, cuts, strict=True):
+        lasting = [channels[cell] for cell in range(a, b) if lasts[cell]]
+        routers[member].take(line, tick, channels[a:b], lasting, lead)
+
+    counts, dealt = judged.sum(axis=1), []
+    for member, router in routers.items():
+        going = router.finish(int(counts[member]))
+        dealt += [(member, cause, cause in going) for cause in router.all]
+    return dealt, counts
+
+
+def _tabulate(
+    stream: Stream,
+    batch: Batch,
+    verdicts: Verdicts,
+    causes: list[Cause],
+    now: np.ndarray,
 ) -> EventTable:
-    """Events from those carried over, a span for each new alarm row, and the new peaks."""
-    spans, peaks = jax.tree.map(lambda a, b: np.concatenate([a, b.astype(a.dtype)]), carried, new)
-    old, order = np.ones(len(carried.spans.asset), bool), np.argsort(spans.asset, kind="stable")
-    has_peak = np.concatenate([old, peaked])
-    peak = np.where(has_peak, np.cumsum(has_peak) - 1, -1)[order]
-    first = np.flatnonzero(np.concatenate([old, opens])[order])
-    if not len(first):
-        return carried
-    pieces, last = take(spans, order), np.append(first[1:], len(order)) - 1
-    events = take(pieces, first)._replace(
-        end=pieces.end[last],
-        end_time=pieces.end_time[last],
-        alarms=np.add.reduceat(pieces.alarms, first),
+    """The events of these causes, each at the clock `now`."""
+    if not causes:
+        return take(stream.open, slice(0))
+    owned = np.zeros((len(causes), stream.open.causes.owned.shape[1]), bool)
+    for line, cause in enumerate(causes):
+        owned[line, cause.channels] = True
+    facts = [
+        (
+            c.lasting,
+            c.opened,
+            c.latest,
+            c.quiet,
+            c.carried,
+            c.alarms,
+            len(c.rows),
+            [*c.channels, -1][0],
+        )
+        for c in causes
+    ]
+    lasting, opened, latest, quiet, carried, alarms, counts, opener = np.array(facts, np.int64).T
+    sums = (np.array([getattr(cause, part) for cause in causes]) for part in ("excess", "shown"))
+    told = Causes(owned, opener, lasting > 0, now - opened, now - latest, quiet, *sums)
+
+    # Each event has a line among the carried ones, or among those with new alarms, or in both.
+    grown = np.flatnonzero(counts)
+    lines = np.array([line for cause in causes for line in cause.rows], int)
+    new = _of_alarms(stream.rows, batch, verdicts, lines, counts[grown], owned[grown])
+    spans, peaks = jax.tree.map(
+        lambda a, b: np.concatenate([a, b.astype(a.dtype)]), stream.open[:2], new
     )
-    return EventTable(events, take(peaks, np.maximum.reduceat(peak, first)))
+    fresh = len(stream.open.spans.asset) + np.cumsum(counts > 0) - 1
+    first, last = np.where(carried >= 0, carried, fresh), np.where(counts > 0, fresh, carried)
+    worst = np.where(peaks.severity[last] > peaks.severity[first], last, first)
+    spans = take(spans, first)._replace(
+        end=spans.end[last], end_time=spans.end_time[last], alarms=alarms
+    )
+    return EventTable(spans, take(peaks, worst), told)
+
+
+def _of_alarms(
+    rows_before: np.ndarray,
+    batch: Batch,
+    verdicts: Verdicts,
+    lines: np.ndarray,
+    counts: np.ndarray,
+    owned: np.ndarray,
+) -> tuple[Spans, Peaks]:
+    """The spans and peaks of events whose alarms are these lines of the details, `counts` each."""
+    details, event = verdicts.details, np.repeat(np.arange(len(counts)), counts)
+    member, row = at = details.member[lines], details.row[lines]
+    sizes = np.abs(details.excess[lines])
+    foreign = (sizes > 1) & ~owned[event]
+    own, shared = np.where(foreign, 0, sizes).max(axis=1), foreign.any(axis=1)
+    # Beside another event, the shell's verdict on a row says nothing about this one.
+    severity = np.where(shared, own, np.maximum(own, verdicts.severity[at]))
+    first, last = np.cumsum(counts) - counts, np.cumsum(counts) - 1
+    peak = np.lexsort((-severity, event))[first]
+
+    asset = batch.assets[member]
+    position = rows_before[asset] + row
+
+    def time(chosen: np.ndarray) -> np.ndarray:
+        if batch.time is None:
+            return np.full(len(chosen), NO_TIME)
+        return pick(batch.time, member[chosen], row[chosen])
+
+    spike = ((details.view[lines[first]] == ROW) & owned).any(axis=1)
+    sudden = verdicts.sudden[at][first] & (spike | ~shared[first])
+    spans = Spans(
+        asset[first], position[first], time(first), sudden, position[last], time(last), counts
+    )
+    top, line = (member[peak], row[peak]), lines[peak]
+    return spans, Peaks(
+        position[peak],
+        time(peak),
+        verdicts.score[top],
+        verdicts.trend[top],
+        severity[peak],
+        pick(batch.conditions, *top),
+        pick(batch.responses, *top),
+        details.expected[line],
+        details.evidence[line],
+        np.where(foreign[peak], np.nan, details.excess[line]),
+        details.view[line],
+    )

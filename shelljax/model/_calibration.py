@@ -5,22 +5,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core import _tail, _trend, comparator, metric, shell
+from shelljax.core import _others, _tail, _trend, comparator, metric, shell
 from shelljax.core._numerics import leave_out, masked_mean, norm, quantiles, ratio, sqrt
 from shelljax.core._reductions import sort_kept
 from shelljax.core.shell import Shell
-from shelljax.model import _distance, _reference
+from shelljax.model import _channels, _distance, _limits, _reference
 from shelljax.model._config import Config
 from shelljax.model._crossfit import Crossfit
 from shelljax.model._history import BLOCKS, FOLDS, History, in_time_order
+from shelljax.model._limits import POINTS, at_rate
 
-# Limits are tabulated at rates from 1 down to 10^-9, so that the rate can change without a refit.
-_DECADES, _POINTS = 9, 55
-# The part of the false-alarm rate that the trend may spend.
-_TREND_SHARE = 0.15
+# A lone channel's row names a fault beside a standing one. At this part of the row's rate it is
+# about as sensitive as the row's distance, which a single channel must share with the others' noise.
+_SPIKE_SHARE = 0.1
+# An average of capped rows must be able to reach its limit.
+_REACHABLE = 0.8
 _PAPER_LIMIT = 4.0
 _PAPER_WARM_UP = 30
 
@@ -30,7 +31,8 @@ class Calibration(NamedTuple):
 
     `damping` multiplies whitened channels, and `steadiness` again in the trend. `shares` is what
     each adds to a healthy squared distance. `bound` caps a row in the trend, `quiet` is the shell's
-    inner limit, and the tables give the outer ones by rate.
+    inner limit, and the tables give the outer ones by rate. `events` is the events for each row
+    that each comparison raises at the limits of its table.
     """
 
     metric: metric.Metric
@@ -44,6 +46,8 @@ class Calibration(NamedTuple):
     quiet: Float[Array, ""]
     row_table: Float[Array, " rates"]
     trend_table: Float[Array, " rates"]
+    views: _channels.Views
+    events: Float[Array, "4 rates"]
 
 
 class Findings(NamedTuple):
@@ -54,37 +58,22 @@ class Findings(NamedTuple):
     held_out_rates: Float[Array, " rates"]
 
 
-def table_rates() -> list[float]:
-    """The false-alarm rates that the tables are given at."""
-    return [10 ** (-_DECADES * point / (_POINTS - 1)) for point in range(_POINTS)]
-
-
-def at_rate(table: Float[Array, " rates"], rate: ArrayLike) -> Float[Array, ""]:
-    """Read a table at any false-alarm rate."""
-    decades = -jnp.log10(jnp.asarray(rate, table.dtype))
-    return quantiles(table, jnp.int32(_POINTS), decades / _DECADES)
-
-
-def limits(calibration: Calibration, rate: ArrayLike) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The distances of a row and of the trend that are over the limit at this rate."""
-    row, trend = at_rate(calibration.row_table, rate), at_rate(calibration.trend_table, rate)
+def limits(config: Config, calibration: Calibration) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The distances of a row and of the trend that are over the limit."""
+    rates = _limits.rates(config, calibration.events)
+    row, trend = (
+        at_rate(calibration.row_table, rates[0]),
+        at_rate(calibration.trend_table, rates[1]),
+    )
     # When every channel is constant the shell is a point, and the limits must stay off it.
     return jnp.maximum(row, 1e-3 * calibration.bound), jnp.maximum(trend, 1e-4 * calibration.bound)
 
 
-def _tables(distances: Array, keep: Array, share: float, *, bounded: bool) -> tuple[Array, Array]:
-    """Limits by rate, and which rows pass the limits that were set without their fold."""
-    independent = _tail.independent_share(distances, keep)
-    fold = in_time_order(jnp.broadcast_to(jnp.arange(FOLDS)[:, None], (FOLDS, len(keep) // FOLDS)))
-    rates = share * jnp.array(table_rates(), distances.dtype)
-
-    def without(left_out: Array) -> Array:
-        chosen = keep & (fold != left_out)
-        ordered = sort_kept(distances, chosen)
-        return _tail.limits(ordered, chosen.sum(), independent, rates, bounded=bounded)
-
-    tables = jax.lax.cummax(jax.lax.map(without, jnp.arange(FOLDS + 1)), axis=1)
-    return tables[FOLDS], distances[:, None] > tables[fold]
+def channel_limits(config: Config, calibration: Calibration) -> Float[Array, "3 channels"]:
+    """The departure at which each view of each channel is over its limit."""
+    rates = _limits.rates(config, calibration.events)[jnp.array([0, 2, 3])]
+    multiples = jnp.maximum(jax.vmap(at_rate)(calibration.views.tables, rates), 1)
+    return multiples[:, None] * calibration.views.spread / jnp.asarray(config.channel_weights)[None]
 
 
 def _paper_shell(distances: Array, keep: Array) -> Shell:
@@ -97,8 +86,11 @@ def _paper_shell(distances: Array, keep: Array) -> Shell:
 
 def _learn_metric(
     fitted: Crossfit, standardized: Array, units: Array
-) -> tuple[metric.Metric, Array, Array]:
-    """The metric, each channel's damping, and the residuals under those of the other folds."""
+) -> tuple[metric.Metric, Array, Array, Array, Array]:
+    """The metric, and each channel's damping and floor in it.
+
+    Then the whitened residuals and the departures, under the metrics of the other folds.
+    """
     reference, kept = fitted.reference, fitted.kept[..., None]
     seen = ~jnp.isnan(standardized)
     coverage = jnp.maximum(masked_mean(seen.astype(units.dtype), kept, (0, 1)), 0.01)
@@ -115,7 +107,9 @@ def _learn_metric(
     )
     kurtosis = ratio(fourth, count) / jnp.maximum(ratio(second, count), 1) ** 2
     damping = jnp.maximum(kurtosis / 4, 1) ** -0.35
-    return learned, damping[FOLDS], whitened * damping[:FOLDS, None]
+    departures = jax.vmap(_others.departures)(others, whitened)
+    floor = jnp.where(_reference.constant(reference), 0, jnp.sqrt(floor * learned.precision))
+    return learned, damping[FOLDS], floor, whitened * damping[:FOLDS, None], departures
 
 
 def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calibration, Findings]:
@@ -136,7 +130,7 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
             known,
         )
     else:
-        learned, damping, whitened = _learn_metric(fitted, standardized, units)
+        learned, damping, floor, whitened, departures = _learn_metric(fitted, standardized, units)
     weights = jnp.asarray(config.channel_weights)
     weighted = in_time_order(whitened) * weights[None]
     plain = in_time_order(norm(known * (damping * weights)[None, None]))
@@ -174,23 +168,52 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
 
     if paper:
         shells = [_paper_shell(*one) for one in series]
-        tables = [jnp.full(_POINTS, s.radius + _PAPER_LIMIT * s.half_thickness) for s in shells]
+        tables = [jnp.full(POINTS, s.radius + _PAPER_LIMIT * s.half_thickness) for s in shells]
         sigma_m = in_time_order(norm(sqrt(expected.variance) * units * weights[None, None]))
         scores = [shell.score(s, one[0], sigma_m) for s, one in zip(shells, series, strict=True)]
-        over = jnp.broadcast_to(
-            (jnp.maximum(*scores) > _PAPER_LIMIT)[:, None], (len(keep), _POINTS)
-        )
+        over = jnp.broadcast_to((jnp.maximum(*scores) > _PAPER_LIMIT)[:, None], (len(keep), POINTS))
         quiet = shells[0].radius - _PAPER_LIMIT * shells[0].half_thickness
+        views = _channels.Views(
+            jnp.ones((3, channels), dtype), jnp.full((3, POINTS), _limits.NEVER, dtype)
+        )
+        events = jnp.ones((4, POINTS), dtype)
     else:
         shells = [shell.of_distances(*one) for one in series]
-        row_table, row_over = _tables(*series[0], 1 - _TREND_SHARE, bounded=False)
-        trend_table, trend_over = _tables(*series[1], _TREND_SHARE, bounded=True)
-        # An average of bounded rows must be able to reach its limit.
-        tables, over = [row_table, jnp.minimum(trend_table, 0.8 * bound)], row_over | trend_over
+        spread, largest = _channels.measure(
+            in_time_order(departures), keep, ~absent, floor, weights
+        )
+        sized = jnp.stack([compared.distance, trend, largest[1], largest[2], largest[0]])
+        kept = jnp.stack([keep, settled, settled, settled, keep])
+        parts = jnp.array([*_limits.SHARES, _SPIKE_SHARE], dtype)
+        bounded = jnp.array([False, True, True, True, False])
+        found, passed = jax.lax.map(
+            lambda one: _limits.tabulate(*one), (sized, kept, parts, bounded)
+        )
+        most = _channels.CAP * weights.max()
+        ceiling = _REACHABLE * jnp.stack([never, bound, most, most, never])
+        found = jnp.minimum(found, ceiling[:, None])
+        tables, over = list(found[:2]), passed[:4].any(axis=0)
+        views = _channels.Views(spread, found[jnp.array([4, 2, 3])])
+        events = jax.lax.map(
+            lambda one: _limits.event_rates(*one, config.alarms.event_gap),
+            (sized[:4], kept[:4], found[:4], parts[:4]),
+        )
         quiet = low * ratio(low, middle) ** 1.5
 
     calibration = Calibration(
-        learned, damping, steadiness, blend, shares, shells[0], shells[1], bound, quiet, *tables
+        learned,
+        damping,
+        steadiness,
+        blend,
+        shares,
+        shells[0],
+        shells[1],
+        bound,
+        quiet,
+        tables[0],
+        tables[1],
+        views,
+        events,
     )
     independent = _tail.independent_share(compared.distance, keep)
     return calibration, Findings(

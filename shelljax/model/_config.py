@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import jax
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from shelljax.core import alarm
 from shelljax.errors import InputError
@@ -15,7 +15,7 @@ CHOICES = {
     "reference": ("history", "recent"),
     "sigma_m": ("kriging", "bootstrap"),
 }
-STATIC = (*CHOICES, "clusters", "bins")
+STATIC = (*CHOICES, "clusters", "bins", "lags")
 FEWEST_CLUSTERS, MOST_CLUSTERS, ROWS_PER_CLUSTER = 8, 200, 10
 
 
@@ -26,7 +26,7 @@ def _static(default: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Config:
-    """How to fit and how to alarm. The first five settings are static, the others traced.
+    """How to fit and how to alarm. `lags` and the first five are static, the others traced.
 
     Attributes:
         method: "calibrated" learns a metric and sets limits from held-out rows. "paper" divides
@@ -39,11 +39,15 @@ class Config:
         false_alarm_rate: The share of healthy rows over either limit.
         smoothing: The weight of the newest row in the trend's moving average.
         noise_floor: The least noise of each channel, as a standard deviation.
-        reach: How far beyond the history's clusters conditions are still familiar, in ranges.
+        reach: How far beyond the history's clusters conditions may be familiar, in ranges.
         warm_up: Rows not judged at the start of a stream, and after each stop of the machine.
         alarms: Persistence, clearing and the gap that ends an event.
         channel_weights: A factor on each channel's whitened residual.
         condition_weights: A factor on each range-normalized condition.
+        lags: The time constants, in rows, at which responses may follow the conditions; "auto" for
+            a range of them, or None. Held-out rows decide which channels take them.
+        false_event_rate: Events for each healthy row. Above 0 it replaces `false_alarm_rate`.
+        muted: Channels that are taken for missing.
     """
 
     method: Literal["calibrated", "paper"] = _static("calibrated")
@@ -59,6 +63,9 @@ class Config:
     alarms: alarm.Config = field(default_factory=alarm.Config)
     channel_weights: Float[ArrayLike, "*#channels"] = 1.0
     condition_weights: Float[ArrayLike, "*#conditions"] = 1.0
+    lags: Literal["auto"] | tuple[float, ...] | None = _static("auto")
+    false_event_rate: ArrayLike = 0.0
+    muted: Bool[ArrayLike, "*#channels"] = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

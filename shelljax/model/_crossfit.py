@@ -1,5 +1,6 @@
 """Fit the manifold and the noise, and predict every row from the folds that it is not in."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from shelljax.core import _loops, _moments, _noise, _tail, kriging
 from shelljax.core._moments import Moments
 from shelljax.core._numerics import dot, masked_mean, ratio, squared_distances
 from shelljax.core._reductions import sort_kept
-from shelljax.model import _history, _reference
+from shelljax.model import _history, _lags, _reference
 from shelljax.model._config import Config
 from shelljax.model._history import FOLDS, History
 from shelljax.model._reference import Expectation, Reference
@@ -22,12 +23,17 @@ _SEARCH_STEPS = 24
 
 
 class Crossfit(NamedTuple):
-    """The reference from all the `kept` rows, and each row's expectation from the other folds."""
+    """The reference from all the `kept` rows, and each row's expectation from the other folds.
+
+    `steady` is the responses less what their lags add, and is what `held_out` expects.
+    """
 
     reference: Reference
     clusters: Moments
     held_out: Expectation
     kept: Bool[Array, "folds rows"]
+    lags: _lags.Lags
+    steady: Float[Array, "folds rows channels"]
 
 
 class _Estimate(NamedTuple):
@@ -104,7 +110,12 @@ def _ordinary(standardized: Float[Array, "folds rows channels"], valid: Array) -
 
 
 def crossfit(
-    config: Config, history: History, labels: Int[Array, "folds rows"], slots: int
+    config: Config,
+    history: History,
+    labels: Int[Array, "folds rows"],
+    slots: int,
+    unfitted: _lags.Lags,
+    past: _lags.Past,
 ) -> Crossfit:
     """Krige in rounds. Each sets gross outliers aside and refines the noise for the next."""
     conditions, responses, valid, _ = history
@@ -134,8 +145,12 @@ def crossfit(
         filled = jnp.where(
             observed, responses, jnp.clip(estimate.filling, least[None, None], most[None, None])
         )
-        rows = jnp.concatenate([conditions, filled], axis=-1)
-        parts = _without_each_fold(rows, jnp.where(kept, labels, -1), slots)
+        members = jnp.where(kept, labels, -1)
+        lags, unseen = _lags.fit(config, unfitted, past, filled, observed, members, slots)
+        delay = jax.vmap(partial(_lags.delay, lags))(past)
+        steady = responses - delay.shift
+        rows = jnp.concatenate([conditions, filled - delay.shift], axis=-1)
+        parts = _without_each_fold(rows, members, slots)
         clusters = jax.tree.map(lambda leaf: leaf[FOLDS], parts)
         within = dot(
             ratio(clusters.population.astype(dtype), kept.sum()), clusters.variance[:, width:]
@@ -145,11 +160,12 @@ def crossfit(
         manifolds = lax.map(lambda part: krige(part, dispersion, length_scales), parts)
         others = jax.tree.map(lambda leaf: leaf[:FOLDS], manifolds)
         mean, variance = jax.vmap(kriging.predict_channels)(others, conditions)
+        mean += unseen
 
         counted = observed & kept[..., None]
-        residuals = jnp.where(observed, responses - mean, 0)
+        residuals = jnp.where(observed, steady - mean, 0)
         # Where the manifold is in doubt, a residual says little about the noise.
-        certainty = 1 / (1 + ratio(variance, dispersion[None, None]))
+        certainty = 1 / (1 + ratio(variance + delay.variance, dispersion[None, None]))
         credit = jnp.where(counted, certainty, 0)
         noise = _noise.fit(
             _fold_totals(credit**2 * residuals**2, near, slots),
@@ -159,7 +175,8 @@ def crossfit(
             floor**2,
         )
         local = jax.vmap(lambda table, cluster: table[cluster])(noise[:FOLDS], near)
-        standardized = (responses - mean) * lax.rsqrt(
+        local += delay.variance
+        standardized = (steady - mean) * lax.rsqrt(
             local + variance + floor[None, None] ** 2 + 1e-30
         )
 
@@ -174,14 +191,23 @@ def crossfit(
             dropped=dropped,
             cluster_boost=jnp.ones(slots, dtype),
             channel_boost=jnp.ones_like(span),
+            edge=jnp.zeros((), dtype),
+            bend=jnp.zeros_like(span),
         )
         ordinary = _ordinary(standardized, valid)
         credit = jnp.where(ordinary[..., None] & observed, certainty, 0)
         following = _Estimate(
-            ordinary, mean, ratio(jnp.sum(credit**2 * residuals**2, (0, 1)), credit.sum((0, 1)))
+            ordinary,
+            mean + delay.shift,
+            ratio(jnp.sum(credit**2 * residuals**2, (0, 1)), credit.sum((0, 1))),
         )
         return following, Crossfit(
-            reference, clusters, Expectation(mean, variance, local, remoteness), kept
+            reference,
+            clusters,
+            Expectation(mean, variance, local, remoteness, near),
+            kept,
+            lags,
+            steady,
         )
 
     filling = jnp.broadcast_to(masked_mean(responses, observed, (0, 1)), responses.shape)

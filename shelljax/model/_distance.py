@@ -50,11 +50,12 @@ class Blend(NamedTuple):
 
 
 class Distances(NamedTuple):
-    """The distances of rows and of their moving average, and the average itself."""
+    """The distances of rows and of their moving average, the average itself, and its restarts."""
 
     distance: Float[Array, " rows"]
     trend: Float[Array, " rows"]
     average: Float[Array, "rows channels"]
+    restarts: Bool[Array, " rows"]
 
 
 def measure(
@@ -135,4 +136,6 @@ def compare(
         distance = trend.departure
     else:
         distance = jnp.maximum(_lengthened(blend, sizes), blend.parity * sizes.plain)
-    return state, Distances(distance + (sqrt(full) - sqrt(present)), trend.length, trend.average)
+    return state, Distances(
+        distance + (sqrt(full) - sqrt(present)), trend.length, trend.average, trend.restarts
+    )

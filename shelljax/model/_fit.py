@@ -5,12 +5,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core._moments import Moments
 from shelljax.core._numerics import floating, masked_mean, ratio
 from shelljax.errors import InputError
-from shelljax.model import _activity, _calibration, _config, _crossfit, _history, _resampling
+from shelljax.model import (
+    _activity,
+    _calibration,
+    _config,
+    _crossfit,
+    _history,
+    _lags,
+    _reference,
+    _resampling,
+)
 from shelljax.model._calibration import Calibration
 from shelljax.model._config import Config
 from shelljax.model._reference import Reference
@@ -51,6 +61,7 @@ class Model(NamedTuple):
     calibration: Calibration
     longest_repeat: Int[Array, ""]
     rounding: Float[Array, " channels"]
+    lags: _lags.Lags
 
 
 def as_rows(
@@ -81,6 +92,8 @@ def as_arrays(config: Config, conditions: int, channels: int, dtype: jnp.dtype) 
         alarms=jax.tree.map(lambda count: jnp.asarray(count, jnp.int32), config.alarms),
         channel_weights=jnp.full(channels, config.channel_weights, dtype),
         condition_weights=jnp.full(conditions, config.condition_weights, dtype),
+        false_event_rate=jnp.asarray(config.false_event_rate, dtype),
+        muted=jnp.full(channels, config.muted, bool),
     )
 
 
@@ -88,30 +101,47 @@ def fit(
     config: Config,
     conditions: Float[Array, "rows conditions"] | None,
     responses: Float[Array, "rows channels"],
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
 ) -> Model:
     """Fit a monitor on healthy rows in time order. It works under `jit` and `vmap`.
 
     NaN marks a missing cell, so pad histories of unequal length with NaN rows. In float32,
     subtract any offset that dwarfs a column's variation first. No gradient passes through a fit.
+    To leave a row out, blank its responses only, and the lags still follow its conditions.
+    `elapsed` is as for `scan`.
     """
     conditions, responses = jax.lax.stop_gradient(as_rows(conditions, responses))
     (rows, width), channels = conditions.shape, responses.shape[1]
     if rows < FEWEST_ROWS:
         raise InputError(f"A fit needs at least {FEWEST_ROWS} rows, and has {rows}.")
     config = as_arrays(config, width, channels, responses.dtype)
+    lags = _lags.blank(config, conditions, channels)
+    _, past = _lags.follow(lags, _lags.init(lags), conditions, responses, elapsed)
     conditions, responses, present = _history.clean(conditions, responses)
     history = _history.deal(conditions, responses, _history.plausible(conditions, present))
     slots = _config.capacity(config, rows, width)
     labels = _history.cluster(config, history, slots)
-    fitted = _crossfit.crossfit(config, history, labels, slots)
+    fitted = _crossfit.crossfit(
+        config, history, labels, slots, lags, jax.tree.map(lambda part: part[history.source], past)
+    )
+    steady = history._replace(responses=fitted.steady)
     if config.sigma_m == "bootstrap":
-        fitted = _resampling.replace_sigma_m(history, fitted)
-    calibration, findings = _calibration.calibrate(config, history, fitted)
+        fitted = _resampling.replace_sigma_m(steady, fitted)
+    calibration, findings = _calibration.calibrate(config, steady, fitted)
+    reference = fitted.reference._replace(edge=jnp.asarray(jnp.inf, responses.dtype))
+    if config.method == "calibrated":
+        remoteness, precision = fitted.held_out.remoteness.ravel(), calibration.metric.precision
+        reference = _reference.with_edges(
+            reference, fitted.clusters, remoteness, history.valid.ravel(), precision
+        )
 
     counted = fitted.kept[..., None] & ~jnp.isnan(history.responses)
     spread, left = (
-        masked_mean((history.responses - centre) ** 2, counted, (0, 1))
-        for centre in (fitted.reference.manifold.level[None, None], fitted.held_out.mean)
+        masked_mean(errors**2, counted, (0, 1))
+        for errors in (
+            history.responses - reference.manifold.level[None, None],
+            fitted.steady - fitted.held_out.mean,
+        )
     )
     summary = Summary(
         ok=present.sum() >= FEWEST_ROWS,
@@ -124,5 +154,12 @@ def fit(
     longest_repeat = _activity.longest_repeat(responses, present)
     rounding = jnp.zeros(channels, responses.dtype)
     return Model(
-        config, summary, fitted.clusters, fitted.reference, calibration, longest_repeat, rounding
+        config,
+        summary,
+        fitted.clusters,
+        reference,
+        calibration,
+        longest_repeat,
+        rounding,
+        fitted.lags,
     )

@@ -8,12 +8,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import kriging
-from shelljax.core._numerics import sqrt, squared_distances
-from shelljax.core._reductions import smallest
+from shelljax.core._moments import Moments
+from shelljax.core._numerics import dot, quantiles, sqrt, squared_distances
+from shelljax.core._reductions import smallest, sort_kept
 from shelljax.model._config import Config
 
 # A standardized residual is clipped here, so that no distance overflows.
 _FARTHEST = 1e6
+# The history ends where this share of its rows is nearer to a cluster; the rest are stragglers.
+_INSIDE = 0.99
+# A straight line strays by √12 of its standard deviations over one range.
+_STRAY = 12**0.5
 
 
 class Reference(NamedTuple):
@@ -22,6 +27,8 @@ class Reference(NamedTuple):
     `scales` turns conditions into weighted ranges, and `extent` is how far in those the history's
     rows lie from their clusters. `noise` is a variance near each cluster, and `floor` a standard
     deviation. The two `boost` factors turn kriging's variance into the bootstrap's, if asked.
+    Past `edge` from the nearest cluster, the manifold's variance grows by `bend` for each squared
+    range. With an infinite `edge` it does not, and rows out of reach are not judged.
     """
 
     manifold: kriging.Manifold
@@ -33,15 +40,18 @@ class Reference(NamedTuple):
     dropped: Bool[Array, " channels"]
     cluster_boost: Float[Array, " clusters"]
     channel_boost: Float[Array, " channels"]
+    edge: Float[Array, ""]
+    bend: Float[Array, " channels"]
 
 
 class Expectation(NamedTuple):
-    """The manifold, its variance and the noise's, and the distance to the nearest cluster."""
+    """The manifold, its variance and the noise's, and the nearest cluster and its distance."""
 
     mean: Float[Array, "*rows channels"]
     variance: Float[Array, "*rows channels"]
     noise: Float[Array, "*rows channels"]
     remoteness: Float[Array, "*rows"]
+    cluster: Int[Array, "*rows"]
 
 
 def nearest(
@@ -64,7 +74,35 @@ def expect(reference: Reference, conditions: Float[Array, "rows conditions"]) ->
         manifold.centroids, manifold.share > 0, reference.scales, conditions
     )
     variance *= reference.cluster_boost[cluster][:, None] * reference.channel_boost[None]
-    return Expectation(mean, variance, reference.noise[cluster], remoteness)
+    return Expectation(mean, variance, reference.noise[cluster], remoteness, cluster)
+
+
+def with_edges(
+    reference: Reference,
+    clusters: Moments,
+    remoteness: Float[Array, " rows"],
+    keep: Bool[Array, " rows"],
+    precision: Float[Array, " channels"],
+) -> Reference:
+    """The reference with its doubt about what lies beyond the history's rows.
+
+    Kriging assumes that the manifold bends outside as it does inside, and machines do not oblige.
+    A channel is allowed to stray by as much as the conditions moved it. Such errors do not share
+    the noise's correlations, so the allowance grows by the channel's `precision` in the metric.
+    """
+    share, means = reference.manifold.share, clusters.mean[:, len(reference.scales) :]
+    fitted, _ = kriging.predict_channels(reference.manifold, reference.manifold.centroids)
+    moved = dot(share, (fitted - dot(share, means)[None]) ** 2)
+    edge = quantiles(sort_kept(remoteness, keep), keep.sum(), jnp.asarray(_INSIDE, moved.dtype))
+    return reference._replace(edge=edge, bend=_STRAY**2 * moved * jnp.maximum(precision, 1))
+
+
+def beyond(reference: Reference, expected: Expectation) -> Expectation:
+    """The expectation with the doubt that `with_edges` describes."""
+    outside = jnp.clip(expected.remoteness - reference.edge, 0, 1e6)
+    return expected._replace(
+        variance=expected.variance + outside[:, None] ** 2 * reference.bend[None]
+    )
 
 
 def constant(reference: Reference) -> Bool[Array, " channels"]:

@@ -5,24 +5,31 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops, metric
 from shelljax.core._numerics import norm, sqrt
 from shelljax.core._reductions import row_sum, row_sums
 from shelljax.errors import InputError
-from shelljax.model import _calibration, _distance, _history, _reference
+from shelljax.model import _calibration, _distance, _history, _lags, _reference
 from shelljax.model._fit import Model, as_rows
 
 # Standard deviations past its rounding at which a coarse reading counts in full.
 _BEYOND_ROUNDING = 6.0
 # A row is unfamiliar when this share of its expected variance is doubt about the manifold.
 _GUESSED = 0.75
+# Added doubt of this share pulls a wide row inside the shell, which then says nothing of the data.
+_WIDENED = 0.02
 
 
 class Residuals(NamedTuple):
-    """`units` standardize residuals, and `weighted` is `whitened` times the channels' factors."""
+    """`units` standardize residuals, and `weighted` is `whitened` times the channels' factors.
 
+    `doubtful` rows owe some of their expected variance to the edge or to an unknown past.
+    """
+
+    expected: _reference.Expectation
     units: Float[Array, "rows channels"]
     whitened: Float[Array, "rows channels"]
     weighted: Float[Array, "rows channels"]
@@ -30,19 +37,42 @@ class Residuals(NamedTuple):
     sigma_m: Float[Array, " rows"]
     remote: Bool[Array, " rows"]
     guessed: Bool[Array, " rows"]
+    doubtful: Bool[Array, " rows"]
 
 
-def checked(model: Model, conditions: Array | None, responses: Array) -> tuple[Array, Array, Array]:
-    """Clean rows of the model's type and width, and which of them can be judged."""
-    reference = model.reference
+class Rows(NamedTuple):
+    """Clean rows of the model's type and width, which of them can be judged, and their lags."""
+
+    conditions: Float[Array, "rows conditions"]
+    responses: Float[Array, "rows channels"]
+    present: Bool[Array, " rows"]
+    delay: _lags.Delay
+
+    @property
+    def steady(self) -> Float[Array, "rows channels"]:
+        """The responses less what their lags add."""
+        return self.responses - self.delay.shift
+
+
+def read(
+    model: Model,
+    conditions: Array | None,
+    responses: Array,
+    elapsed: ArrayLike | None = None,
+    state: _lags.State | None = None,
+) -> tuple[_lags.State, Rows]:
+    """Check rows in time order and follow their lags, from `state` or from an unknown past."""
+    reference, lags = model.reference, model.lags
     conditions, responses = as_rows(conditions, jnp.asarray(responses, reference.floor.dtype))
     given = conditions.shape[1], responses.shape[1]
     fitted = len(reference.scales), len(reference.floor)
     if given != fitted:
         raise InputError(f"The model takes (conditions, channels) = {fitted}, not {given}.")
-    responses = jnp.where(reference.dropped[None], jnp.nan, responses)
+    state = _lags.init(lags) if state is None else state
+    state, past = _lags.follow(lags, state, conditions, responses, elapsed)
+    responses = jnp.where((reference.dropped | model.config.muted)[None], jnp.nan, responses)
     conditions, responses, present = _history.clean(conditions, responses)
-    return conditions, responses, present & model.summary.ok
+    return state, Rows(conditions, responses, present & model.summary.ok, _lags.delay(lags, past))
 
 
 def channel_factors(model: Model) -> Float[Array, " channels"]:
@@ -51,7 +81,7 @@ def channel_factors(model: Model) -> Float[Array, " channels"]:
 
 
 def remote(model: Model, expected: _reference.Expectation) -> Bool[Array, " rows"]:
-    """Rows whose conditions are too far from the history to be judged at all."""
+    """Rows whose conditions are out of the history's reach."""
     return expected.remoteness > model.config.reach + 3 * model.reference.extent
 
 
@@ -80,7 +110,7 @@ def _whiten(
     """
     calibration, weights = model.calibration, channel_factors(model)
     learned = calibration.metric
-    row_limit, _ = _calibration.limits(calibration, model.config.false_alarm_rate)
+    row_limit, _ = _calibration.limits(model.config, calibration)
     jump = 2 * row_limit / (weights * sqrt(learned.precision))
     standardized = _reference.standardize(model.reference, residuals, units, jump, model.rounding)
     if complete:
@@ -93,10 +123,14 @@ def _whiten(
     return metric.whiten(learned, standardized, trust), plain, lacking
 
 
-def of_rows(model: Model, conditions: Array, responses: Array, present: Array) -> Residuals:
+def of_rows(model: Model, rows: Rows) -> Residuals:
     """Everything about clean rows that can be computed for all of them at once."""
     config, reference, weights = model.config, model.reference, channel_factors(model)[None]
-    expected = _reference.expect(reference, conditions)
+    conditions, responses, present, delay = rows
+    steady = _reference.expect(reference, conditions)
+    expected = _reference.beyond(reference, steady)._replace(
+        mean=steady.mean + delay.shift, noise=steady.noise + delay.variance
+    )
     units = _reference.precision(config, reference, expected)
     live = ~_reference.constant(reference)[None]
     if config.method == "paper":
@@ -104,8 +138,13 @@ def of_rows(model: Model, conditions: Array, responses: Array, present: Array) -
         sigma_m = sqrt(jnp.sum(expected.variance * (units * weights) ** 2, axis=1))
     else:
         doubt, sigma_m = expected.variance * units**2, jnp.zeros(len(units), units.dtype)
-    (gaps, doubts), _ = row_sums(
-        ((jnp.isnan(responses) & live).astype(jnp.int32), jnp.where(live, doubt, 0))
+    added = (expected.variance - steady.variance + delay.variance) * units**2
+    (gaps, doubts, widened), _ = row_sums(
+        (
+            (jnp.isnan(responses) & live).astype(jnp.int32),
+            jnp.where(live, doubt, 0),
+            jnp.where(live, added, 0),
+        )
     )
 
     def whiten(complete: bool) -> tuple[Array, ...]:
@@ -118,6 +157,7 @@ def of_rows(model: Model, conditions: Array, responses: Array, present: Array) -
     )
     weighted = whitened * weights
     return Residuals(
+        expected=expected,
         units=units,
         whitened=whitened,
         weighted=weighted,
@@ -125,4 +165,18 @@ def of_rows(model: Model, conditions: Array, responses: Array, present: Array) -
         sigma_m=sigma_m,
         remote=remote(model, expected),
         guessed=doubts > _GUESSED * live.sum().astype(doubts.dtype),
+        doubtful=widened > _WIDENED * live.sum().astype(doubts.dtype),
     )
+
+
+def blame(model: Model, evidence: Float[Array, "rows channels"]) -> Float[Array, "rows channels"]:
+    """Signed shares of `Info.evidence` by channel; a row's sizes add up to 1."""
+    if model.config.method == "paper":
+        evidence *= channel_factors(model)[None]
+    return metric.blame(model.calibration.metric, evidence)
+
+
+def explain(model: Model, rows: Rows) -> Float[Array, "rows channels"]:
+    """The blame for each row's own distance, NaN where missing."""
+    shares = blame(model, of_rows(model, rows).whitened)
+    return jnp.where(rows.present[:, None] & ~jnp.isnan(rows.responses), shares, jnp.nan)

@@ -1,14 +1,23 @@
 """The monitoring step: rows in, scores, statuses and alarms out."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int8
+from jaxtyping import Array, Bool, Float, Int, Int8
 
 from shelljax.core import _loops, _trend, alarm, shell
-from shelljax.model import _activity, _calibration, _distance, _residuals
+from shelljax.core._numerics import sqrt
+from shelljax.model import (
+    _activity,
+    _calibration,
+    _channels,
+    _distance,
+    _lags,
+    _reference,
+    _residuals,
+)
 from shelljax.model._fit import Model
 
 # The log odds at which a trend in alarm counts as recovered.
@@ -33,6 +42,8 @@ class State(NamedTuple):
     activity: _activity.State
     trend: _trend.State
     alarm: alarm.State
+    lags: _lags.State
+    channels: _channels.State
 
 
 class Info(NamedTuple):
@@ -44,9 +55,9 @@ class Info(NamedTuple):
         trend: The same for the moving average, against its own shell.
         status: A `Status` code.
         alarm: Whether the status is `ALARM`.
-        opens: The row opens an event.
-        peaks: The row is its event's worst so far.
-        closes: The row ends the quiet gap after an event.
+        opens: The row opens a spell of alarms. Users' events tell its causes apart by `excess`.
+        peaks: The row is its spell's worst so far.
+        closes: The row ends the quiet gap after a spell.
         sudden: The row is over its own limit, whatever the trend says.
         evidence: The whitened residual behind the stronger of the two comparisons.
     """
@@ -63,11 +74,46 @@ class Info(NamedTuple):
     evidence: Float[Array, "*rows channels"]
 
 
+class ByChannel(NamedTuple):
+    """Each channel of each row, in its own units. NaN where that is not known.
+
+    Attributes:
+        expected: What a healthy machine gives at this row, given the conditions and their past.
+        band: The standard deviation of healthy rows about it.
+        departure: The reading less what the conditions and the other channels imply. Channels
+            that are plainly at fault take no part in that.
+        departure_band: Its standard deviation on healthy rows.
+        excess: The departure or its recent average, whichever is worse, as a multiple of its
+            limit. Beyond ±1 the channel is at fault.
+    """
+
+    expected: Float[Any, "*rows channels"]
+    band: Float[Any, "*rows channels"]
+    departure: Float[Any, "*rows channels"]
+    departure_band: Float[Any, "*rows channels"]
+    excess: Float[Any, "*rows channels"]
+
+
+class Workings(NamedTuple):
+    """What lies behind an `Info`. `severity` is over 1 past a limit, and NaN if not judged."""
+
+    severity: Float[Array, " rows"]
+    signs: _channels.Signs
+    cluster: Int[Array, " rows"]
+    by_channel: ByChannel
+
+
 def init(model: Model) -> State:
     """The state at the start of a stream."""
     floor = model.reference.floor
     trend = _trend.init(len(floor), floor.dtype)
-    return State(_activity.init(), trend, alarm.init(model.config.alarms, floor.dtype))
+    return State(
+        _activity.init(),
+        trend,
+        alarm.init(model.config.alarms, floor.dtype),
+        _lags.init(model.lags),
+        _channels.init(len(floor), floor.dtype),
+    )
 
 
 def _shells(model: Model) -> tuple[shell.Shell, shell.Shell]:
@@ -81,39 +127,37 @@ def _shells(model: Model) -> tuple[shell.Shell, shell.Shell]:
 
 def limits(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The values of `score` and of `trend` above which a row is over the limit."""
-    row, trend = _calibration.limits(model.calibration, model.config.false_alarm_rate)
+    row, trend = _calibration.limits(model.config, model.calibration)
     row_shell, trend_shell = _shells(model)
     return shell.score(row_shell, row), shell.score(trend_shell, trend)
 
 
-def scan(
+def judge(
     model: Model,
     state: State,
     conditions: Float[Array, "rows conditions"] | None,
     responses: Float[Array, "rows channels"],
     running: Bool[ArrayLike, "*#rows"] = True,
-) -> tuple[State, Info]:
-    """Judge rows in time order, as `step` after `step` would. Only small recursions are sequential.
-
-    Rows where `running` is false are `OFF`. A row with a NaN condition, or with no response, is
-    `MISSING` and leaves the state as it was, so NaN rows serve as padding.
-    """
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
+) -> tuple[State, Info, Workings]:
+    """`scan` with its workings. Under `jit`, those that a caller drops cost nothing."""
     config, calibration = model.config, model.calibration
-    conditions, responses, present = _residuals.checked(model, conditions, responses)
+    lags, rows = _residuals.read(model, conditions, responses, elapsed, state.lags)
+    responses, present = rows.responses, rows.present
     running = jnp.broadcast_to(jnp.asarray(running, bool), present.shape)
-    residuals = _residuals.of_rows(model, conditions, responses, present & running)
+    residuals = _residuals.of_rows(model, rows._replace(present=present & running))
 
     activity, active = _activity.scan(state.activity, responses, present, running)
     warming = active.running_for <= config.warm_up
     frozen = active.repeats > model.longest_repeat
-    judged = present & running & ~warming & ~residuals.remote
+    judged = present & running & ~warming & ~(residuals.remote & jnp.isinf(model.reference.edge))
 
     row_shell, trend_shell = _shells(model)
     smoothing = jnp.asarray(config.smoothing, responses.dtype)
     smoother = _trend.Config(
         smoothing=smoothing,
         bound=calibration.bound,
-        limit=_calibration.limits(calibration, config.false_alarm_rate)[1],
+        limit=_calibration.limits(config, calibration)[1],
         ordinary=trend_shell.radius,
         proof=4 * _RECOVERY_ODDS * row_shell.half_thickness**2,
     )
@@ -132,9 +176,23 @@ def scan(
     row_limit, trend_limit = (jnp.maximum(limit, 1e-3) for limit in limits(model))
     fast, slow = score / row_limit, trend_score / trend_limit
 
-    quiet = frozen | (distances.distance < calibration.quiet)
-    severity = jnp.where(frozen, fast, jnp.maximum(fast, slow))
-    alarms, raised = alarm.scan(config.alarms, state.alarm, jnp.where(judged, severity, jnp.nan))
+    seen = ~jnp.isnan(responses)
+    channels, signs = _channels.judge(
+        calibration.metric,
+        _calibration.channel_limits(config, calibration),
+        _channels.CAP * calibration.views.spread[_channels.LEVEL],
+        state.channels,
+        residuals.whitened,
+        seen,
+        counts=judged & ~frozen,
+        restarts=distances.restarts,
+        alone=(fast > 1) & (config.alarms.needed <= 1),
+    )
+
+    quiet = frozen | (distances.distance < calibration.quiet) & ~residuals.doubtful
+    severity = jnp.where(frozen, fast, jnp.maximum(jnp.maximum(fast, slow), signs.averaged))
+    severity = jnp.where(judged, severity, jnp.nan)
+    alarms, raised = alarm.scan(config.alarms, state.alarm, severity)
     status = jnp.select(
         [~running, ~present, warming, raised.alarm, residuals.remote | residuals.guessed, quiet],
         [
@@ -163,7 +221,64 @@ def scan(
         sudden=fast > 1,
         evidence=jnp.where((fast >= slow)[:, None], residuals.whitened, averaged),
     )
-    return State(activity, trend, alarms), info
+    by_channel = _by_channel(model, residuals, signs, responses, measured, judged & ~frozen)
+    workings = Workings(severity, signs, residuals.expected.cluster, by_channel)
+    return State(activity, trend, alarms, lags, channels), info, workings
+
+
+def _by_channel(
+    model: Model,
+    residuals: _residuals.Residuals,
+    signs: _channels.Signs,
+    responses: Float[Array, "rows channels"],
+    measured: Bool[Array, " rows"],
+    judged: Bool[Array, " rows"],
+) -> ByChannel:
+    reference, calibration, expected = model.reference, model.calibration, residuals.expected
+    known = measured[:, None] & ~reference.dropped[None]
+    read = judged[:, None] & ~jnp.isnan(responses)
+    band = sqrt(_reference.scatter(reference, expected))
+    root = jnp.sqrt(calibration.metric.precision)[None]
+    departure = signs.departure / (root * residuals.units)
+    departure = jnp.where(
+        _reference.constant(reference)[None], responses - expected.mean, departure
+    )
+    usual = band * calibration.views.spread[_channels.ROW][None] / root
+    return ByChannel(
+        *(jnp.where(known, part, jnp.nan) for part in (expected.mean, band)),
+        *(jnp.where(read, part, jnp.nan) for part in (departure, usual, signs.excess)),
+    )
+
+
+def scan(
+    model: Model,
+    state: State,
+    conditions: Float[Array, "rows conditions"] | None,
+    responses: Float[Array, "rows channels"],
+    running: Bool[ArrayLike, "*#rows"] = True,
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
+) -> tuple[State, Info]:
+    """Judge rows in time order, as `step` after `step` would. Only small recursions are sequential.
+
+    Rows where `running` is false are `OFF`. A row with a NaN condition, or with no response, is
+    `MISSING`. Only the lags move on such rows, and a row that is all NaN leaves even them as they
+    were, so NaN rows serve as padding. `elapsed` tells the lags of pauses: it counts the intervals
+    since the row before, and is 1 by default.
+    """
+    return judge(model, state, conditions, responses, running, elapsed)[:2]
+
+
+def scan_by_channel(
+    model: Model,
+    state: State,
+    conditions: Float[Array, "rows conditions"] | None,
+    responses: Float[Array, "rows channels"],
+    running: Bool[ArrayLike, "*#rows"] = True,
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
+) -> tuple[State, tuple[Info, ByChannel]]:
+    """`scan`, and each channel given the others."""
+    state, info, workings = judge(model, state, conditions, responses, running, elapsed)
+    return state, (info, workings.by_channel)
 
 
 def step(
@@ -172,7 +287,8 @@ def step(
     conditions: Float[Array, " conditions"] | None,
     responses: Float[Array, " channels"],
     running: Bool[ArrayLike, ""] = True,
+    elapsed: Float[ArrayLike, ""] | None = None,
 ) -> tuple[State, Info]:
     """Judge one row."""
     row = None if conditions is None else jnp.asarray(conditions)[None]
-    return _loops.only_row(scan(model, state, row, jnp.asarray(responses)[None], running))
+    return _loops.only_row(scan(model, state, row, jnp.asarray(responses)[None], running, elapsed))

@@ -21,20 +21,22 @@ def extend(
     conditions: Float[Array, "rows conditions"] | None,
     responses: Float[Array, "rows channels"],
     running: Bool[ArrayLike, "*#rows"] = True,
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
 ) -> Model:
     """Add the rows that are `OK` or `UNFAMILIAR` to the clusters, and krige again.
 
     The metric and the limits stay, and new regions borrow the noise of the nearest old cluster.
     """
-    _, info = _scoring.scan(model, _scoring.init(model), conditions, responses, running)
-    conditions, responses, _ = _residuals.checked(model, conditions, responses)
+    _, info = _scoring.scan(model, _scoring.init(model), conditions, responses, running, elapsed)
+    _, given = _residuals.read(model, conditions, responses, elapsed)
+    conditions, responses = given.conditions, given.steady
     old, width = model.reference, conditions.shape[1]
     expected = _reference.expect(old, conditions)
     familiar = info.status == Status.OK
     wanted = familiar | (info.status == Status.UNFAMILIAR) & (expected.remoteness < _FARTHEST)
     wanted &= info.distance < 100 * model.calibration.bound
     # A missing cell is filled in only where the manifold is known; elsewhere its row is skipped.
-    fill = jnp.isnan(responses) & (familiar[:, None] | old.dropped[None])
+    fill = jnp.isnan(responses) & (familiar[:, None] | (old.dropped | model.config.muted)[None])
     rows = jnp.concatenate([conditions, jnp.where(fill, expected.mean, responses)], axis=1)
 
     mask = (True,) * width + (False,) * responses.shape[1]
@@ -63,13 +65,15 @@ def rebaseline(
     conditions: Float[Array, "rows conditions"] | None,
     responses: Float[Array, "rows channels"],
     running: Bool[ArrayLike, "*#rows"] = True,
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
 ) -> Model:
     """Shift each channel to where these healthy rows put it, as after maintenance.
 
     A shift within three standard errors is taken for noise and not applied. Start a new stream
     with `init` afterwards.
     """
-    conditions, responses, present = _residuals.checked(model, conditions, responses)
+    _, given = _residuals.read(model, conditions, responses, elapsed)
+    conditions, responses, present = given.conditions, given.steady, given.present
     reference = model.reference
     expected = _reference.expect(reference, conditions)
     usable = present & running & ~_residuals.remote(model, expected)

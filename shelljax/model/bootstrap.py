@@ -73,20 +73,21 @@ def prepare(
     responses: Float[Array, "rows channels"],
     block: ArrayLike | None = None,
     running: Bool[ArrayLike, "*#rows"] = True,
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
 ) -> Sample:
     """Ready the model's history, in time order. Gross outliers and remote rows are left out.
 
     `block` is the number of consecutive rows to resample together: 1 for independent rows, and by
     default chosen from the residuals' autocorrelation.
     """
-    _, info = _scoring.scan(model, _scoring.init(model), conditions, responses, running)
-    conditions, responses, _ = _residuals.checked(model, conditions, responses)
+    _, info = _scoring.scan(model, _scoring.init(model), conditions, responses, running, elapsed)
+    _, rows = _residuals.read(model, conditions, responses, elapsed)
     usable = (info.distance < 2 * model.calibration.bound) & (
         info.status != _scoring.Status.UNFAMILIAR
     )
     block = jnp.asarray(0 if block is None else block, jnp.int32)
     history = _resampling.sample(
-        model.reference, conditions, responses, info.distance, usable, block
+        model.reference, rows.conditions, rows.steady, info.distance, usable, block
     )
     return Sample(history, model.calibration.shell)
 

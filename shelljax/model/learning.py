@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops
-from shelljax.model import _fit, _history, weights
+from shelljax.model import _fit, _history, _lags, _residuals, weights
 from shelljax.model._config import Config
 from shelljax.model.weights import Weights
 
@@ -52,6 +52,7 @@ def learn(
     learning_rate: ArrayLike = 0.1,
     rounds: int = 2,
     steps: int = 50,
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
 ) -> Learned:
     """Learn weights, starting from those in `config`. Fit with them afterwards to set the limits.
 
@@ -63,21 +64,32 @@ def learn(
     conditions, responses = _fit.as_rows(conditions, responses)
     config = _fit.as_arrays(config, conditions.shape[1], responses.shape[1], responses.dtype)
     present = _history.clean(conditions, responses)[2]
-    thin = partial(_thin, conditions, responses)
     healthy = _parts(present if faulty is None else present & ~faulty)
     history = jnp.where(((healthy >= 0) & (healthy % 2 == 0))[:, None], responses, jnp.nan)
-    sets: list[tuple[Array, ...]] = [thin(healthy == 1), thin(healthy == 3)]
-    if faulty is not None:
-        faults = _parts(present & faulty)
-        for index, chosen in enumerate([(faults >= 0) & (faults != 3), faults == 3]):
-            x, y = (jnp.concatenate(pair) for pair in zip(sets[index], thin(chosen), strict=True))
-            sets[index] = (x, y, jnp.arange(len(y)) >= len(y) // 2)
+
+    def deal(responses: Array) -> list[tuple[Array, ...]]:
+        """The rows to descend on, and those held out."""
+        thin = partial(_thin, conditions, responses)
+        sets: list[tuple[Array, ...]] = [thin(healthy == 1), thin(healthy == 3)]
+        if faulty is not None:
+            faults = _parts(present & faulty)
+            for index, chosen in enumerate([(faults >= 0) & (faults != 3), faults == 3]):
+                pairs = zip(sets[index], thin(chosen), strict=True)
+                x, y = (jnp.concatenate(pair) for pair in pairs)
+                sets[index] = (x, y, jnp.arange(len(y)) >= len(y) // 2)
+        return sets
+
     objective = weights.negative_log_likelihood if faulty is None else weights.missed_faults
     optimizer = optax.adam(jnp.asarray(learning_rate, responses.dtype), b1=0.7, b2=0.95)
 
     def one_round(current: Weights, _: None) -> tuple[Weights, tuple[Array, Array]]:
         settings = replace(config, channel_weights=current[0], condition_weights=current[1])
-        model = _fit.fit(settings, conditions, history)
+        model = _fit.fit(settings, conditions, history, elapsed)
+        # Thinned rows have no past, so their lags are taken off first.
+        sets = deal(_residuals.read(model, conditions, responses, elapsed)[1].steady)
+        model = model._replace(
+            lags=_lags.blank(replace(config, lags=None), conditions, responses.shape[1])
+        )
 
         def losses(logs: Weights) -> tuple[Array, Array]:
             trial = weights.reweigh(model, weights.from_logs(logs))

@@ -14,15 +14,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from shelljax.core import metric
 from shelljax.core._numerics import sqrt
 from shelljax.model import _reference, _residuals
+from shelljax.model._accepting import accept
 from shelljax.model._config import Config
 from shelljax.model._fit import Model, Summary, fit
-from shelljax.model._scoring import Info, State, Status, init, limits, scan, step
+from shelljax.model._residuals import blame
+from shelljax.model._scoring import (
+    ByChannel,
+    Info,
+    State,
+    Status,
+    init,
+    limits,
+    scan,
+    scan_by_channel,
+    step,
+)
 from shelljax.model._upkeep import extend, rebaseline
 
 __all__ = [
+    "ByChannel",
     "Config",
     "Info",
     "Model",
@@ -30,6 +42,7 @@ __all__ = [
     "State",
     "Status",
     "Summary",
+    "accept",
     "blame",
     "explain",
     "extend",
@@ -39,6 +52,7 @@ __all__ = [
     "predict",
     "rebaseline",
     "scan",
+    "scan_by_channel",
     "step",
 ]
 
@@ -58,26 +72,20 @@ class Prediction(NamedTuple):
 
 
 def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Prediction:
-    """What a healthy machine does at these conditions; NaN where that is not known."""
+    """What a healthy machine settles to at these conditions; NaN where that is not known."""
     reference = model.reference
     conditions = jnp.asarray(conditions, reference.floor.dtype)
-    conditions, _, present = _residuals.checked(
-        model, conditions, jnp.zeros((len(conditions), len(reference.floor)))
-    )
-    expected = _reference.expect(reference, conditions)
-    known = present[:, None] & ~reference.dropped[None]
+    _, rows = _residuals.read(model, conditions, jnp.zeros((len(conditions), len(reference.floor))))
+    expected = _reference.expect(reference, rows.conditions)
+    known = (jnp.isfinite(conditions).all(axis=1) & model.summary.ok)[:, None] & ~reference.dropped[
+        None
+    ]
     parts = Prediction(
-        expected.mean, sqrt(expected.variance), sqrt(_reference.scatter(reference, expected))
+        expected.mean,
+        sqrt(expected.variance),
+        sqrt(_reference.scatter(reference, _reference.beyond(reference, expected))),
     )
     return jax.tree.map(lambda part: jnp.where(known, part, jnp.nan), parts)
-
-
-def blame(model: Model, evidence: Float[Array, "rows channels"]) -> Float[Array, "rows channels"]:
-    """Signed shares of `Info.evidence` by channel; a row's sizes add up to 1."""
-    calibration = model.calibration
-    if model.config.method == "paper":
-        evidence *= _residuals.channel_factors(model)[None]
-    return metric.blame(calibration.metric, evidence)
 
 
 def explain(
@@ -85,7 +93,8 @@ def explain(
     conditions: Float[Array, "rows conditions"] | None,
     responses: Float[Array, "rows channels"],
 ) -> Float[Array, "rows channels"]:
-    """Who is to blame for each row's distance: positive above the manifold, NaN where missing."""
-    conditions, responses, present = _residuals.checked(model, conditions, responses)
-    shares = blame(model, _residuals.of_rows(model, conditions, responses, present).whitened)
-    return jnp.where(present[:, None] & ~jnp.isnan(responses), shares, jnp.nan)
+    """Who is to blame for each row's distance: positive above the manifold, NaN where missing.
+
+    Rows are in time order, and nothing is known of the conditions before the first.
+    """
+    return _residuals.explain(model, _residuals.read(model, conditions, responses)[1])

@@ -101,8 +101,8 @@ def reweigh(model: Model, weights: Weights) -> Model:
 def _of_rows(
     model: Model, conditions: Array | None, responses: Array
 ) -> tuple[_residuals.Residuals, Array]:
-    conditions, responses, present = _residuals.checked(model, conditions, responses)
-    return _residuals.of_rows(model, conditions, responses, present), present
+    _, rows = _residuals.read(model, conditions, responses)
+    return _residuals.of_rows(model, rows), rows.present
 
 
 def negative_log_likelihood(

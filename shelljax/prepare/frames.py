@@ -116,3 +116,13 @@ def stack(values: Any, role: str, known: Names | None) -> tuple[Stack, Names]:
     if array.ndim != 3:
         raise InputError(f"A fleet's {role} must be (assets, rows, columns), not {array.shape}.")
     return array, _named(array, role, known)
+
+
+def index_times(values: Any) -> list[np.ndarray] | None:
+    """Each asset's times in UTC, if all the tables are pandas' and have a `DatetimeIndex`."""
+    if not isinstance(values, list | tuple):
+        return None
+    indexes: list[Any] = [getattr(one, "index", None) for one in values]
+    if not all(type(index).__name__ == "DatetimeIndex" for index in indexes):
+        return None
+    return [(index.tz_convert(None) if index.tz else index).to_numpy() for index in indexes]

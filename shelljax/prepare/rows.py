@@ -77,6 +77,8 @@ def read(
     if responses is None:
         raise InputError("The responses are None. Only the conditions, which come first, may be.")
     ys, channels = frames.stack(responses, "responses", known and known.responses)
+    if time is None:
+        time = frames.index_times(responses) or frames.index_times(conditions)
     if conditions is None:
         if known and (names := known.conditions.names):
             raise InputError(f"The fit had conditions {list(names)}. Pass them here too.")

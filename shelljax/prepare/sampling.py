@@ -1,16 +1,17 @@
 """A history of any length, read in chunks and thinned to what a fit can hold."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from shelljax.errors import InputError
 from shelljax.prepare import assets, rows
-from shelljax.values.batch import Batch, Columns, History
+from shelljax.values.batch import NO_TIME, Batch, Columns, History
 from shelljax.values.stacks import join, take
 
-# (conditions, responses) or (conditions, responses, exclude), or a function that yields them.
+# Each is (conditions, responses[, exclude[, time[, running]]]). A function may yield them.
 Chunks: TypeAlias = Iterable[tuple[Any, ...]] | Callable[[], Iterable[tuple[Any, ...]]]
 # Rows are sampled in blocks, which keep their autocorrelation.
 _BLOCK = 256
@@ -21,7 +22,7 @@ class _Sampler:
 
     def __init__(self, most: int) -> None:
         self.most, self.stride, self.seen = most, 1, 0
-        self._parts: list[tuple[np.ndarray, History]] = []
+        self._parts: list[History] = []
 
     def holds(self, positions: np.ndarray) -> np.ndarray:
         """Which of these positions in the stream are in the sample."""
@@ -29,19 +30,18 @@ class _Sampler:
 
     def add(self, part: History) -> None:
         """Take the next rows."""
-        self._parts.append((self.seen + np.arange(len(part.kept)), part))
+        self._parts.append(part._replace(row=self.seen + part.row))
         self.seen += len(part.kept)
         before = self.stride
         while self.seen > self.most * self.stride:
             self.stride *= 2
         for index in range(0 if self.stride > before else len(self._parts) - 1, len(self._parts)):
             if self.stride > 1:
-                self._parts[index] = take(self._parts[index], self.holds(self._parts[index][0]))
+                self._parts[index] = take(self._parts[index], self.holds(self._parts[index].row))
 
     def sample(self) -> History:
         """The rows kept, in order."""
-        parts = [part for _, part in self._parts]
-        return parts[0] if len(parts) == 1 else join(parts)
+        return self._parts[0] if len(self._parts) == 1 else join(self._parts)
 
 
 class Sampled:
@@ -76,14 +76,19 @@ class Sampled:
         if not callable(self._chunks) and not isinstance(self._chunks, Iterable):
             raise InputError("chunks must be a list of chunks, or a function that yields them.")
         for chunk in self._chunks() if callable(self._chunks) else self._chunks:
-            if not isinstance(chunk, tuple | list) or len(chunk) not in (2, 3):
+            if not isinstance(chunk, tuple | list) or len(chunk) not in (2, 3, 4, 5):
                 raise InputError(
-                    "A chunk is (conditions, responses), or (conditions, responses, exclude)."
+                    "A chunk is (conditions, responses), then perhaps exclude, time and running."
                 )
-            x, y, exclude = (*chunk, None)[:3]
-            names, (y, x, exclude) = assets.by_asset(self._names, y, x, exclude)
-            batch, self._known = rows.read(x, y, self._known, self._off_below)
-            batch = rows.without(batch, rows.per_row(exclude, "exclude", batch.lengths, "bool"))
+            x, y, *more = (*chunk, None, None, None)[:5]
+            names, (y, x, exclude, time, running) = assets.by_asset(self._names, y, x, *more)
+            batch, self._known = rows.read(x, y, self._known, self._off_below, running, time)
+            excluded = rows.per_row(exclude, "exclude", batch.lengths, "bool")
+            if excluded is not None and batch.time is not None:
+                # A period that is left out is no part of the machine's year, as a stop is.
+                pairs = zip(excluded, batch.time, strict=True)
+                batch = replace(batch, time=[np.where(out, NO_TIME, at) for out, at in pairs])
+            batch = rows.without(batch, excluded)
             names = assets.numbered(names, len(batch.assets))
             places = [self._positions.setdefault(name, len(self._positions)) for name in names]
             yield batch.of(np.array(places))

@@ -5,11 +5,12 @@ from typing import Any
 
 from shelljax.core import _trend, alarm, kriging, metric, shell
 from shelljax.core._moments import Moments
-from shelljax.model import _activity, _calibration, _distance, _reference, monitor
+from shelljax.model import _activity, _calibration, _channels, _distance, _lags, _reference, monitor
 from shelljax.model._config import STATIC
 from shelljax.options import Options
+from shelljax.values.clock import Clock
 from shelljax.values.scale import Scale
-from shelljax.values.state import EventTable, Models, Peaks, Spans, Stream
+from shelljax.values.state import Behaviour, Causes, EventTable, Models, Peaks, Spans, Stream
 
 
 def _keys(kind: Callable[..., Any], prefix: str, same: str, **others: Any) -> Any:
@@ -26,7 +27,8 @@ def layout(options: Options) -> tuple[Models, Stream]:
     config = _keys(
         lambda **traced: monitor.Config(**{n: getattr(options, n) for n in STATIC}, **traced),
         "fitted.model.config",
-        "false_alarm_rate smoothing noise_floor reach warm_up channel_weights condition_weights",
+        "false_alarm_rate smoothing noise_floor reach warm_up channel_weights condition_weights "
+        "false_event_rate muted",
         alarms=_keys(
             alarm.Config, "fitted.model.config.alarms", "needed window clear_after event_gap"
         ),
@@ -40,14 +42,15 @@ def layout(options: Options) -> tuple[Models, Stream]:
     reference = _keys(
         _reference.Reference,
         "fitted.model.reference",
-        "scales extent noise floor span dropped cluster_boost channel_boost",
+        "scales extent noise floor span dropped cluster_boost channel_boost edge bend",
         manifold=manifold,
     )
     at = "fitted.model.calibration"
     calibration = _keys(
         _calibration.Calibration,
         at,
-        "damping steadiness shares bound quiet row_table trend_table",
+        "damping steadiness shares bound quiet row_table trend_table events",
+        views=_keys(_channels.Views, f"{at}.views", "spread tables"),
         metric=_keys(metric.Metric, f"{at}.metric", "factor gains rest precision"),
         blend=_keys(_distance.Blend, f"{at}.blend", "parity onset slope"),
         shell=_keys(shell.Shell, f"{at}.shell", "radius half_thickness"),
@@ -64,18 +67,35 @@ def layout(options: Options) -> tuple[Models, Stream]:
         clusters=_keys(Moments, "fitted.model.clusters", "population mean variance"),
         reference=reference,
         calibration=calibration,
+        lags=_keys(
+            _lags.Lags,
+            "fitted.model.lags",
+            "time_constants centre scale coefficients doubt settling",
+        ),
     )
-    state = monitor.State(
+    state = _keys(
+        monitor.State,
+        "state",
+        "lags channels",
         activity=_keys(_activity.State, "state.gate", "running_for repeats fingerprint"),
         trend=_keys(_trend.State, "state.trend", "average recovery"),
         alarm=_keys(alarm.State, "state.alarm", "recent alarm calm since_alarm peak"),
     )
     events = EventTable(
         _keys(Spans, "ledger.open.runs", "asset start start_time sudden end end_time alarms"),
-        _keys(Peaks, "ledger.open.peaks", "row time score trend conditions responses evidence"),
+        _keys(
+            Peaks,
+            "ledger.open.peaks",
+            "row time score trend severity conditions responses expected evidence excess view",
+        ),
+        _keys(Causes, "ledger.open.causes", "owned opener lasting age idle quiet excess shown"),
     )
     x, y = (
         _keys(Scale, f"fitted.{part}", "centre spread resolution")
         for part in ("conditions", "responses")
     )
-    return Models(model, x, y), _keys(Stream, "ledger", "rows last_time", state=state, open=events)
+    models = Models(model, x, y, _keys(Clock, "fitted.clock", "interval rows_per_year"))
+    recent = _keys(Behaviour, "ledger.behaviour", "asset start counts sums")
+    return models, _keys(
+        Stream, "ledger", "rows last_time", state=state, open=events, behaviour=recent
+    )

@@ -38,8 +38,62 @@ def _split_variogram(arrays: Arrays) -> None:
     arrays |= {at + key: part.astype(np.float32) for key, part in parts.items()}
 
 
+def _neutral_model(arrays: Arrays) -> None:
+    """Format 1 had no lags, no doubt beyond the edge and no limits on single channels."""
+    assets, channels = arrays["fitted.responses.centre"].shape
+    conditions, rates = arrays["fitted.conditions.centre"].shape[1], 55
+    neutral = {
+        "config.false_event_rate": (0, ()),
+        "reference.edge": (np.inf, ()),
+        "reference.bend": (0, (channels,)),
+        "calibration.events": (1, (4, rates)),
+        "calibration.views.spread": (1, (3, channels)),
+        "calibration.views.tables": (1e20, (3, rates)),
+        "lags.time_constants": (0, (0,)),
+        "lags.centre": (0, (conditions,)),
+        "lags.scale": (0, (conditions,)),
+        "lags.coefficients": (0, (0, channels)),
+        "lags.doubt": (0, (0, channels)),
+        "lags.settling": (0, (channels,)),
+    }
+    for key, (value, shape) in neutral.items():
+        arrays[f"fitted.model.{key}"] = np.full((assets, *shape), value, np.float32)
+    arrays["fitted.model.config.muted"] = np.zeros((assets, channels), bool)
+    arrays["fitted.clock.interval"] = arrays["fitted.clock.rows_per_year"] = np.full(assets, np.nan)
+    arrays["state.lags"] = np.zeros((assets, 0, 2 * conditions + 1), np.float32)
+    arrays["state.channels"] = np.zeros((assets, 2, channels + 1), np.float32)
+
+
+def _events_by_cause(arrays: Arrays) -> None:
+    """An event of format 1 was a spell of alarms, whose peak and pause the alarm's state held."""
+    asset, start = arrays["ledger.open.runs.asset"], arrays["ledger.open.runs.start"]
+    cells, none = arrays["ledger.open.peaks.evidence"], np.zeros(len(asset), np.int64)
+    parts = {
+        "open.peaks.severity": arrays["state.alarm.peak"][asset],
+        "open.peaks.expected": np.full_like(cells, np.nan),
+        "open.peaks.excess": np.zeros_like(cells),
+        "open.peaks.view": np.zeros(cells.shape, np.int8),
+        "open.causes.owned": np.zeros(cells.shape, bool),
+        "open.causes.opener": none - 1,
+        "open.causes.lasting": none > 0,
+        "open.causes.age": arrays["ledger.rows"][asset] - start,
+        "open.causes.idle": none + arrays["state.alarm.since_alarm"][asset],
+        "open.causes.quiet": none,
+        "open.causes.excess": np.zeros(cells.shape),
+        "open.causes.shown": np.zeros((len(asset), 3, arrays["fitted.conditions.centre"].shape[1])),
+        "behaviour.asset": none[:0],
+        "behaviour.start": none[:0],
+        "behaviour.counts": np.zeros((0, 1), np.float32),
+        "behaviour.sums": np.zeros((0, 1, cells.shape[1]), np.float32),
+    }
+    arrays |= {f"ledger.{key}": part for key, part in parts.items()}
+
+
 def _from_1(header: Header, arrays: Arrays) -> None:
     _split_variogram(arrays)
+    _neutral_model(arrays)
+    _events_by_cause(arrays)
+    header["options"]["lags"] = None
     arrays["assets"], arrays["learned"] = (
         as_array(header.pop("assets")),
         as_array(header.pop("learned")),

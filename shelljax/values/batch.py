@@ -1,6 +1,7 @@
 """Rows of some assets, as arrays in the users' units."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,24 +26,33 @@ class Columns(NamedTuple):
 
 
 class History(NamedTuple):
-    """One asset's rows. Those that are not `kept` are left out of a fit."""
+    """One asset's rows. Those that are not `kept` are left out of a fit.
+
+    `row` is each one's place among all that were given, and `time` is NaT where it does not count.
+    """
 
     conditions: np.ndarray
     responses: np.ndarray
     kept: np.ndarray
+    time: np.ndarray
+    row: np.ndarray
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The rows of some members of a fleet. `assets` gives each member's position in the fleet."""
+    """The rows of some members of a fleet. `assets` gives each member's position in the fleet.
+
+    `elapsed` counts the model's intervals since the row before, where times tell.
+    """
 
     assets: np.ndarray
     conditions: Stack
     responses: Stack
     running: Stack | None = None
     time: Stack | None = None
+    elapsed: np.ndarray | None = None
 
-    @property
+    @cached_property
     def lengths(self) -> np.ndarray:
         """Each member's number of rows."""
         return lengths(self.responses)
@@ -62,7 +72,13 @@ class Batch:
     def histories(self) -> list[History]:
         """The batch, member by member."""
         return [
-            History(x, y, np.ones(len(y), bool) if self.running is None else self.running[member])
+            History(
+                x,
+                y,
+                np.ones(len(y), bool) if self.running is None else self.running[member],
+                np.full(len(y), NO_TIME) if self.time is None else self.time[member],
+                np.arange(len(y)),
+            )
             for member, (x, y) in enumerate(zip(self.conditions, self.responses, strict=True))
         ]
 

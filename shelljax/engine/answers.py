@@ -1,0 +1,34 @@
+"""Carry out the user's answer to an event: move a model, and clear its stream of some channels."""
+
+import jax
+import numpy as np
+
+from shelljax.engine.devices import over_assets
+from shelljax.engine.fitted import Fitted
+from shelljax.model import _accepting, monitor
+from shelljax.values.stacks import put_back, take
+
+_shift = jax.jit(_accepting.shift)
+
+
+def shift(fitted: Fitted, asset: int, *behaviour: np.ndarray) -> Fitted:
+    """The fleet with one asset's model moved; `behaviour` is what `_accepting.shift` takes."""
+    models = fitted.on_host()
+    moved = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[None], _shift(take(models.model, asset), *behaviour)
+    )
+    return fitted.holding(models._replace(model=put_back(models.model, np.array([asset]), moved)))
+
+
+def forget(
+    fitted: Fitted, state: monitor.State, channels: np.ndarray, calm: np.ndarray
+) -> monitor.State:
+    """The state without each asset's `channels`, and with no alarm on the `calm` assets."""
+    devices = fitted.devices
+    cleared = devices.compiled(over_assets(_accepting.forget))(
+        fitted.model, state, devices.put(channels)
+    )
+    changed = np.flatnonzero(channels.any(axis=1))
+    state = put_back(fitted.fetch(state), changed, take(fitted.fetch(cleared), changed))
+    alarm = jax.tree.map(lambda leaf: np.where(calm, 0, leaf).astype(leaf.dtype), state.alarm)
+    return devices.put(state._replace(alarm=alarm))

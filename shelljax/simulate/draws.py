@@ -18,6 +18,7 @@ class Stream(IntEnum):
     NOISE = 2
     STATES = 3
     CALIBRATION = 4
+    SEASONS = 5
 
 
 def generator(stream: Stream, seed: int, part: int = 0) -> np.random.Generator:

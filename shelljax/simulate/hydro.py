@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
-from shelljax.simulate.checks import require_between, require_whole
+from shelljax.simulate.checks import per_channel, require_between, require_whole
 from shelljax.simulate.draws import Stream, generator, red_noise
-from shelljax.simulate.plant import CONDITION_NAMES, operate
+from shelljax.simulate.plant import CONDITION_NAMES, HOURS_PER_YEAR, operate
 from shelljax.simulate.run import Run
+from shelljax.simulate.thermal import lagged, seasons
 
 _MEAN_HOURS_IN_STATE = 200
 
@@ -41,6 +43,14 @@ _SENSORS = (
     _Sensor("head_cover_rms", "g", 0.02, 0.3, {"cavitation": 0.7, "load": 0.2, "vortex": 0.1}),
     _Sensor("spiral_case_mean", "kPa", 1.2, 700, {"head": 29, "load": -22}),
 )
+# The temperatures' time constants, as multiples of the stator winding's.
+_INERTIA = {
+    "stator_winding": 1,
+    "thrust_bearing": 2,
+    "guide_bearing": 1.5,
+    "rotor_winding": 0.75,
+    "cooler_outlet_air": 0.5,
+}
 
 
 def hydro_unit(
@@ -49,13 +59,15 @@ def hydro_unit(
     *,
     states: int = 1,
     autocorrelation: float = 0.0,
+    lag: float = 0.0,
+    season: ArrayLike = 0.0,
     seed: int = 0,
     unit: int = 0,
 ) -> Run:
     """Simulate hourly readings of a healthy hydroelectric unit, from 1 January on.
 
-    Ten correlated conditions follow the seasons and the daily dispatch. Every row is a settled
-    operating point: there is no thermal lag, start or stop. Names end with the engineering unit.
+    Ten correlated conditions follow the seasons and the daily dispatch. The unit never starts or
+    stops. Names end with the engineering unit.
 
     Args:
         rows: The number of hours.
@@ -64,6 +76,10 @@ def hydro_unit(
         states: The number of hidden internal states. One lasts 200 hours on average, and each but
             state 0 shifts a quarter of the channels by 5 to 10 noise standard deviations.
         autocorrelation: The correlation of a channel's noise between successive rows (AR(1)).
+        lag: The stator winding's thermal time constant, in hours. The other temperatures take from
+            half to twice as long. With 0, every row is a settled operating point.
+        season: The amplitude, in noise standard deviations, of a yearly swing beyond what the
+            conditions cause: one number, or one per channel.
         seed: Draws the conditions, the noise and the sequence of states.
         unit: Picks the machine: its sensitivities, noise levels and the states' shifts.
 
@@ -73,6 +89,7 @@ def hydro_unit(
     require_whole(0, rows=rows, seed=seed, unit=unit)
     require_whole(1, channels=channels, states=states)
     require_between(-1, 1, autocorrelation=autocorrelation)
+    require_between(0, HOURS_PER_YEAR, lag=lag)
     sensors = [_SENSORS[index % len(_SENSORS)] for index in range(channels)]
     spread = generator(Stream.UNIT, unit).uniform(-1, 1, (channels, 2 + len(_EFFECTS)))
     noise = np.array([sensor.noise for sensor in sensors]) * (1 + 0.2 * spread[:, 0])
@@ -82,7 +99,10 @@ def hydro_unit(
     shifts = noise * np.array([_shift(channels, state, unit) for state in range(states)])
 
     conditions, state = operate(rows, seed), _wander(rows, states, seed)
-    truth = _respond(level, weights, conditions) + shifts[state]
+    lags = lag * np.array([_INERTIA.get(sensor.name, 0) for sensor in sensors], float)
+    truth = lagged(_respond(level, weights, conditions), lags) + shifts[state]
+    if (swing := per_channel("season", season, channels) * noise).any():
+        truth += seasons(rows, swing, HOURS_PER_YEAR, unit)
     draws = red_noise(generator(Stream.NOISE, seed), rows, channels, autocorrelation)
     return Run(
         conditions=conditions,

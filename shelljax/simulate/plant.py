@@ -17,7 +17,7 @@ CONDITION_NAMES = (
     "cooling_flow_L_s",
     "air_temperature_C",
 )
-_HOURS_PER_YEAR = 365 * 24
+HOURS_PER_YEAR = 365 * 24
 # The standard deviation of what each condition does independently of the others, in its unit.
 _SCATTER = np.array([0.2, 0.01, 0.01, 0.3, 0.3, 2.0, 0.005, 0.05, 0.2, 0.1])
 
@@ -28,7 +28,7 @@ def operate(rows: int, seed: int) -> Float[np.ndarray, "rows 10"]:
     The calendar and four random factors (weather, inflow, demand and grid voltage) drive all ten.
     """
     hour = np.arange(rows)
-    year, day = 2 * np.pi * hour / _HOURS_PER_YEAR, 2 * np.pi * hour / 24
+    year, day = 2 * np.pi * hour / HOURS_PER_YEAR, 2 * np.pi * hour / 24
     weather, inflow, demand, grid = (
         red_noise(generator(Stream.CONDITIONS, seed, part), rows, 1, np.exp(-1 / memory))[:, 0]
         for part, memory in enumerate((72, 400, 8, 24), start=1)

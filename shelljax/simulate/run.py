@@ -9,12 +9,12 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from shelljax.errors import InputError
-from shelljax.simulate.checks import finite_array, per_channel, require_whole
+from shelljax.simulate.checks import finite_array, per_channel, require_between, require_whole
 
 
 @dataclass(frozen=True)
 class Fault:
-    """An offset added to some channels of a run.
+    """An offset added to some channels of a run: a fault, or what a repair leaves behind.
 
     Attributes:
         start: The first faulty row, counted in the run that receives the fault.
@@ -23,6 +23,8 @@ class Fault:
         channels: The affected channels, by index or by name.
         stop: The first row that is healthy again. `None` lasts to the end.
         ramp: The rows taken to grow linearly to full size. 0 is sudden.
+        above: A condition, by index or by name, and a level. The offset then shows only in rows
+            where that condition is above the level, such as at high load.
     """
 
     start: int
@@ -30,6 +32,7 @@ class Fault:
     channels: int | str | Sequence[int | str] | np.ndarray
     stop: int | None = None
     ramp: int = 0
+    above: tuple[int | str, float] | None = None
 
 
 def severity(rows: int, start: int, stop: int | None, ramp: int) -> Float[np.ndarray, " rows"]:
@@ -51,7 +54,7 @@ class Run:
     Attributes:
         conditions: The operating conditions.
         responses: What the sensors read: truth, noise and faults together.
-        truth: The healthy, noiseless responses at each row's conditions and internal state.
+        truth: The healthy, noiseless responses of each row, with its state, lags and season.
         noise: Each channel's noise standard deviation.
         faulty: Whether a fault is present in the row, however small it still is.
         state: The hidden internal state, numbered from 0.
@@ -94,7 +97,7 @@ class Run:
     def manifold(
         self, conditions: ArrayLike, state: int = 0
     ) -> Float[np.ndarray, "points channels"]:
-        """Evaluate the healthy manifold of one internal state at any rows of conditions."""
+        """Evaluate one internal state's healthy manifold, settled and without the seasons."""
         points = finite_array("conditions", conditions)
         width = len(self.condition_names)
         if points.ndim == 1 and width == 1:
@@ -119,24 +122,34 @@ class Run:
                 "A ContactFault goes to tap_changer(fault=...)."
             )
         wanted = np.array(fault.channels, dtype=object).ravel()
-        columns = [self._column(channel) for channel in wanted]
+        columns = [_column(channel, self.channel_names, "channel") for channel in wanted]
         if not columns or len(set(columns)) < len(columns):
             raise InputError(f"channels is {fault.channels!r}: list one or more, each only once.")
         offset = per_channel("size", fault.size, len(columns)) * self.noise[columns]
         share = severity(len(self), fault.start, fault.stop, fault.ramp)
+        if fault.above is not None:
+            share *= self._exceeds(fault.above)
         responses = self.responses.copy()
         responses[:, columns] += share[:, None] * offset
         return replace(self, responses=responses, faulty=self.faulty | (share > 0))
 
-    def _column(self, channel: object) -> int:
-        names = self.channel_names
-        if isinstance(channel, str) and channel in names:
-            return names.index(channel)
-        # A mask's True and False would otherwise pass for channels 1 and 0.
-        index = None if isinstance(channel, bool) else channel
-        if isinstance(index, Integral) and -len(names) <= int(index) < len(names):
-            return int(index) % len(names)
-        raise InputError(
-            f"There is no channel {channel!r}: give an index below {len(names)}, "
-            f"or a name from channel_names such as {names[0]!r}."
-        )
+    def _exceeds(self, above: tuple[int | str, float]) -> Bool[np.ndarray, " rows"]:
+        if not isinstance(above, tuple | list) or len(above) != 2:
+            raise InputError(f"above is {above!r}: give a condition and a level, as in (0, 0.7).")
+        condition, level = above
+        require_between(-np.inf, np.inf, above=level)
+        return self.conditions[:, _column(condition, self.condition_names, "condition")] > level
+
+
+def _column(wanted: object, names: tuple[str, ...], role: str) -> int:
+    if isinstance(wanted, str) and wanted in names:
+        return names.index(wanted)
+    # A mask's True and False would otherwise pass for columns 1 and 0.
+    index = None if isinstance(wanted, bool) else wanted
+    if isinstance(index, Integral) and -len(names) <= int(index) < len(names):
+        return int(index) % len(names)
+    example = f" such as {names[0]!r}" if names else ""
+    raise InputError(
+        f"There is no {role} {wanted!r}: give an index below {len(names)}, "
+        f"or a name from {role}_names{example}."
+    )

@@ -10,6 +10,7 @@ from shelljax.errors import InputError
 from shelljax.simulate.checks import per_channel, require_between, require_whole
 from shelljax.simulate.draws import Stream, generator, red_noise
 from shelljax.simulate.run import Run
+from shelljax.simulate.thermal import lagged, seasons
 
 
 def machine(
@@ -20,6 +21,10 @@ def machine(
     noise: ArrayLike = 0.1,
     autocorrelation: float = 0.0,
     irrelevant: int = 0,
+    dwell: int = 1,
+    lag: ArrayLike = 0.0,
+    season: ArrayLike = 0.0,
+    year: int = 8760,
     seed: int = 0,
     unit: int = 0,
 ) -> Run:
@@ -35,6 +40,12 @@ def machine(
         noise: The noise standard deviation: one number, or one per channel.
         autocorrelation: The correlation of a channel's noise between successive rows (AR(1)).
         irrelevant: Extra conditions that affect nothing. They come last.
+        dwell: The rows for which the conditions hold before they are drawn again.
+        lag: The time constant, in rows, with which a channel follows its conditions: one number,
+            or one per channel. 0 follows at once.
+        season: The amplitude, in noise standard deviations, of a yearly swing that no condition
+            explains: one number, or one per channel.
+        year: The rows in a year.
         seed: Draws the conditions and the noise.
         unit: Picks the machine, that is, the manifold.
 
@@ -43,11 +54,15 @@ def machine(
     ((500, 2), (500, 20))
     """
     require_whole(0, rows=rows, conditions=conditions, irrelevant=irrelevant, seed=seed, unit=unit)
-    require_whole(1, channels=channels)
+    require_whole(1, channels=channels, dwell=dwell, year=year)
     require_between(-1, 1, autocorrelation=autocorrelation)
     deviation = per_channel("noise", noise, channels)
     if (deviation < 0).any():
         raise InputError("noise is negative: give standard deviations of 0 or more.")
+    lags = per_channel("lag", lag, channels)
+    if (lags < 0).any():
+        raise InputError("lag is negative: give time constants of 0 or more.")
+    swing = per_channel("season", season, channels) * deviation
 
     design = generator(Stream.UNIT, unit)
     amplitude = design.uniform(0.75, 1.25, channels)
@@ -63,8 +78,10 @@ def machine(
             generator(Stream.CONDITIONS, seed, part).random((rows, width))
             for part, width in enumerate((conditions, irrelevant))
         ]
-    )
-    truth = manifold(points)
+    )[np.arange(rows) // dwell]
+    truth = lagged(manifold(points), lags)
+    if swing.any():
+        truth += seasons(rows, swing, year, unit)
     responses = red_noise(generator(Stream.NOISE, seed), rows, channels, autocorrelation)
     responses *= deviation
     responses += truth

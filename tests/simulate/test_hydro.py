@@ -1,5 +1,6 @@
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 from shelljax.simulate import hydro_unit
 
@@ -14,6 +15,25 @@ def test_conditions_are_plausible_cyclic_and_driven_by_few_factors():
     assert np.linalg.eigvalsh(np.corrcoef(run.conditions.T))[-4:].sum() > 9
     assert run.responses.min() > 0
     assert len(set(run.channel_names)) == 120
+
+
+def test_only_temperatures_lag_and_each_by_its_own_time_constant():
+    settled, run = hydro_unit(500), hydro_unit(500, lag=4)
+    hours = {0: 4, 1: 8, 2: 6, 10: 3, 11: 2}
+    assert [c for c, name in enumerate(run.channel_names) if name.endswith("_C")] == list(hours)
+    expected = settled.truth.copy()
+    for channel, constant in hours.items():
+        keep, steady = np.exp(-1 / constant), settled.truth[:, channel]
+        expected[:, channel] = steady[0] + lfilter([1 - keep], [1, -keep], steady - steady[0])
+    assert_allclose(run.truth, expected)
+    assert_allclose(run.manifold(run.conditions), settled.truth)
+
+
+def test_a_season_turns_over_in_half_a_year():
+    run = hydro_unit(8760, season=3)
+    swing = (run.responses - hydro_unit(8760).responses) / run.noise
+    assert_allclose(swing.max(axis=0), 3, rtol=1e-6)
+    assert_allclose(swing[:4380], -swing[4380:], atol=1e-9)
 
 
 def test_states_persist_and_shift_some_channels_visibly():

@@ -46,6 +46,16 @@ def test_a_ramped_fault_adds_what_it_says_and_leaves_the_original():
     assert not run.faulty.any()
 
 
+@pytest.mark.parametrize("condition", [1, "condition_1"])
+def test_a_repair_can_show_only_at_high_load(condition):
+    run = machine(200, 2, 2, noise=0.5)
+    repaired = run.with_fault(Fault(50, -6, 1, above=(condition, 0.7)))
+    shows = (np.arange(200) >= 50) & (run.conditions[:, 1] > 0.7)
+    assert 30 < shows.sum() < 60
+    assert_allclose(repaired.responses - run.responses, np.outer(shows, [0, -3]))
+    assert_array_equal(repaired.faulty, shows)
+
+
 def test_faults_accumulate_and_survive_slicing():
     run = machine(8).with_fault(Fault(1, 3, range(2), stop=2)).with_fault(Fault(6, 3, "channel_0"))
     assert run[1:7].faulty.tolist() == [True, False, False, False, False, True]
@@ -63,6 +73,9 @@ def test_faults_accumulate_and_survive_slicing():
         (Fault(5, 1, [0, "channel_0"]), "only once"),
         (Fault(5, [1, 2], 0), "size has shape"),
         (Fault(5, np.nan, 0), "finite"),
+        (Fault(5, 1, 0, above=0.5), "a condition and a level"),
+        (Fault(5, 1, 0, above=("load", 0.5)), "no condition 'load'"),
+        (Fault(5, 1, 0, above=(0, np.nan)), "above is nan"),
     ],
 )
 def test_bad_faults(fault, message):

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 # Idle BLAS threads spin, which starves the other test process.
-PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n 2
 
 .PHONY: demo test check notebooks wheel dev
 

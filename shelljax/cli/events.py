@@ -7,8 +7,10 @@ import polars as pl
 
 import shelljax as sj
 from shelljax.cli import terminal
+from shelljax.report import quoting, ranking
 
-_SHOWN, _SHOWN_CHANNELS = 5, 3
+_SHOWN, _SHOWN_CHANNELS = 5, 2
+_HEADER = ("Event", "From", "Length", "Alarms", "Peak/limit", "Departure at the peak")
 # Fixed, so that the files of different runs have the same columns.
 _WRITTEN_CHANNELS = 5
 _TIME = pl.Datetime("us")
@@ -28,43 +30,57 @@ _COLUMNS: dict[str, Any] = {
     "open": pl.Boolean,
 }
 _BLAME = {"channel": pl.String, "share": pl.Float32, "expected": pl.Float32, "actual": pl.Float64}
+_DEPARTURE = {"departure": pl.Float32, "departure_band": pl.Float32}
+
+
+def _blame(events: Sequence[sj.Event], fields: dict[str, Any]) -> list[pl.Series]:
+    columns = []
+    for rank in range(_WRITTEN_CHANNELS):
+        blamed = [e.channels[rank] if rank < len(e.channels) else None for e in events]
+        columns += [
+            pl.Series(f"{name}_{rank + 1}", [getattr(b, name, None) for b in blamed], kind)
+            for name, kind in fields.items()
+        ]
+    return columns
 
 
 def frame(events: Sequence[sj.Event], fleet: bool) -> pl.DataFrame:
-    """One line for each event, with numbered columns for its channels, worst first."""
+    """One line for each event, with numbered columns for its channels.
+
+    Readers may count columns, so a new one goes at the end.
+    """
     columns = [
         pl.Series(name, [getattr(event, name) for event in events], kind)
         for name, kind in _COLUMNS.items()
         if fleet or name != "asset"
     ]
-    for rank in range(_WRITTEN_CHANNELS):
-        blamed = [e.channels[rank] if rank < len(e.channels) else None for e in events]
-        columns += [
-            pl.Series(f"{name}_{rank + 1}", [getattr(b, name, None) for b in blamed], kind)
-            for name, kind in _BLAME.items()
-        ]
+    ranks = {event.id: rank for rank, event in enumerate(ranking.worst_first(events), 1)}
+    columns += [
+        *_blame(events, _BLAME),
+        pl.Series("rank", [ranks[event.id] for event in events], pl.Int64),
+        pl.Series("severity", [event.severity for event in events], pl.Float32),
+        *_blame(events, _DEPARTURE),
+    ]
     return pl.DataFrame(columns).fill_nan(None)
 
 
 def _line(event: sj.Event) -> list[str]:
-    ends = ((event.start_time, event.start), (event.end_time, event.end))
-    blamed = (
-        f"{blame.channel} {blame.actual:.5g} (expected {blame.expected:.5g})"
-        for blame in event.channels[:_SHOWN_CHANNELS]
-    )
+    blamed = event.channels[:_SHOWN_CHANNELS]
     return [
         event.id,
-        *(f"row {row}" if time is None else str(time) for time, row in ends),
-        event.kind,
+        quoting.moment(event.start_time or event.start),
+        quoting.duration(event),
         f"{event.alarms:,}",
-        ", ".join(blamed),
+        quoting.times(event.severity),
+        ", ".join(f"{blame.channel} {quoting.why(blame)}" for blame in blamed),
     ]
 
 
 def show_worst(events: Sequence[sj.Event]) -> None:
-    """Print the count of events, and those with the most rows in alarm."""
-    more = f"; the {_SHOWN} with the most alarms:" if len(events) > _SHOWN else ""
-    terminal.say("", f"Events: {len(events):,}{more}")
-    if events:
-        worst = sorted(events, key=lambda event: (-event.alarms, -event.score))[:_SHOWN]
-        terminal.table(("Event", "From", "To", "Kind", "Alarms", "At the peak"), map(_line, worst))
+    """Print the count of events, then the worst of those that are open and of the others."""
+    terminal.say("", f"Events: {len(events):,}")
+    for title, is_open in (("Open now", True), ("Closed", False)):
+        if own := ranking.worst_first(event for event in events if event.open == is_open):
+            more = f"; the worst {_SHOWN} by size and length" if len(own) > _SHOWN else ""
+            terminal.say("", f"{title}: {len(own):,}{more}")
+            terminal.table(_HEADER, map(_line, own[:_SHOWN]))

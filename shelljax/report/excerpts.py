@@ -1,81 +1,86 @@
 """The readings in and around the events that get a chart, with what was expected of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Int
 
 from shelljax.report.logbook import Entry
-from shelljax.report.rows import NO_TIME, Rows
+from shelljax.report.rows import NO_TIME, Readings, Rows
 
-MOST_ROWS = 512
-_MOST_CONTEXT, _LEAST_CONTEXT, _CONTEXT_CELLS = 100, 8, 2**22
-
-Expect = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
+_SPACED_ROWS = 512
+_MOST_CONTEXT, _LEAST_CONTEXT, _CONTEXT_CELLS = 100, 8, 2**20
 
 
 class Excerpt(NamedTuple):
-    """Evenly spaced rows, and the start, peak and end. All channels, as the blame can move."""
+    """Some rows of one asset. All channels, as the blame can move."""
 
     row: Int[np.ndarray, " rows"]
     time: np.ndarray
-    actual: Float[np.ndarray, "rows channels"]
-    expected: Float[np.ndarray, "rows channels"]
-    band: Float[np.ndarray, "rows channels"]
+    readings: Readings
+
+    def at(self, index: np.ndarray | slice | int) -> "Excerpt":
+        """The part that an index of the first axis selects."""
+        return Excerpt(self.row[index], self.time[index], self.readings.at(index))
+
+
+def _joined(parts: Sequence[Excerpt]) -> Excerpt:
+    row, time, readings = zip(*parts, strict=True)
+    columns = map(np.concatenate, zip(*readings, strict=True))
+    return Excerpt(np.concatenate(row), np.concatenate(time), Readings(*columns))
 
 
 class Excerpts:
     """Holds each asset's last few rows too, since an event may start a chunk."""
 
-    def __init__(self, assets: int, conditions: int, channels: int, expect: Expect) -> None:
-        columns = conditions + channels
-        context = int(np.clip(_CONTEXT_CELLS // (assets * columns), _LEAST_CONTEXT, _MOST_CONTEXT))
+    def __init__(self, assets: int, channels: int) -> None:
+        context = int(np.clip(_CONTEXT_CELLS // (assets * channels), _LEAST_CONTEXT, _MOST_CONTEXT))
         self.kept: dict[Entry, Excerpt] = {}
-        self._context, self._conditions, self._expect = context, conditions, expect
-        self._row = np.full((assets, context), -1)
-        self._time = np.full((assets, context), NO_TIME)
-        self._readings = np.full((assets, context, columns), np.nan)
-
-    def _wanted(self, entry: Entry, row: np.ndarray) -> np.ndarray:
-        start, _, end = entry.rows
-        first, last = max(start - self._context, 0), end + self._context
-        # Powers of two, so that a growing event never wants back a row that it let go.
-        stride = 1 << ((last - first) // (MOST_ROWS - 4)).bit_length()
-        return (row >= first) & (row <= last) & (row % stride == 0) | np.isin(row, entry.rows)
-
-    def _extend(self, entry: Entry, row: np.ndarray, time: np.ndarray, data: np.ndarray) -> None:
-        old, asset = self.kept.get(entry), entry.asset
-        after = old.row.max(initial=-1) if old else -1
-        recent = np.argsort(self._row[asset])
-        sources = [
-            (self._row[asset, recent], self._time[asset, recent], self._readings[asset, recent]),
-            (row, time, data),
-        ]
-        picks = [self._wanted(entry, source[0]) & (source[0] > after) for source in sources]
-        row, time, data = (
-            np.concatenate([part[pick] for part, pick in zip(parts, picks, strict=True)])
-            for parts in zip(*sources, strict=True)
+        self._context = context
+        # A reading far from zero needs double precision. A spread or a difference does not.
+        kinds = (np.float64, np.float64, np.float32, np.float32, np.float32)
+        self._recent = Excerpt(
+            np.full((assets, context), -1),
+            np.full((assets, context), NO_TIME),
+            Readings(*(np.full((assets, context, channels), np.nan, kind) for kind in kinds)),
         )
-        if not len(row):
-            return
-        conditions, actual = np.split(data, [self._conditions], axis=1)
-        new = Excerpt(row, time, actual, *self._expect(asset, conditions))
-        if old:
-            keep = self._wanted(entry, old.row)
-            new = Excerpt(*(np.concatenate([a[keep], b]) for a, b in zip(old, new, strict=True)))
-        self.kept[entry] = new
 
-    def add(self, rows: Rows, data: Float[np.ndarray, "rows columns"], of: Sequence[Entry]) -> None:
+    def _wanted(
+        self, entry: Entry, row: Int[np.ndarray, " rows"], now: int
+    ) -> Bool[np.ndarray, " rows"]:
+        """Every row about the onset, evenly spaced ones after it, and the peak and the end."""
+        start, _, end = entry.rows
+        # An open event may resume after any pause, and its chart should have no hole then.
+        last = now if entry.event.open else min(end + self._context, now)
+        # Powers of two, so that a growing event never wants back a row that it let go.
+        stride = 1 << (max(last - start, 0) // _SPACED_ROWS).bit_length()
+        spaced = (row > start) & (row <= last) & (row % stride == 0)
+        return spaced | (np.abs(row - start) <= self._context) | np.isin(row, entry.rows)
+
+    def _extend(self, entry: Entry, new: Excerpt) -> None:
+        recent = self._recent.at(entry.asset)
+        parts, after = [], -1
+        for part in filter(None, (self.kept.get(entry), recent.at(np.argsort(recent.row)), new)):
+            parts.append(
+                part.at(self._wanted(entry, part.row, int(new.row[-1])) & (part.row > after))
+            )
+            after = parts[-1].row.max(initial=after)
+        if after >= 0:
+            self.kept[entry] = _joined(parts)
+
+    def add(self, rows: Rows, readings: Readings, of: Sequence[Entry]) -> None:
         """Follow these events through new rows, and forget the others."""
+        new = Excerpt(rows.row, rows.time, readings)
         self.kept = {entry: self.kept[entry] for entry in of if entry in self.kept}
         for entry in of:
             if len(own := np.flatnonzero(rows.asset == entry.asset)):
-                part = slice(own[0], own[-1] + 1)
-                self._extend(entry, rows.row[part], rows.time[part], data[part])
-        last = np.zeros(len(self._row), int)
+                self._extend(entry, new.at(slice(own[0], own[-1] + 1)))
+        recent = self._recent
+        last = np.zeros(len(recent.row), int)
         np.maximum.at(last, rows.asset, rows.row)
         tail = rows.row > last[rows.asset] - self._context
         at = (rows.asset[tail], rows.row[tail] % self._context)
-        self._row[at], self._time[at] = rows.row[tail], rows.time[tail]
-        self._readings[at] = data[tail]
+        recent.row[at], recent.time[at] = rows.row[tail], rows.time[tail]
+        for ring, part in zip(recent.readings, readings, strict=True):
+            ring[at] = part[tail]

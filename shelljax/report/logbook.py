@@ -1,12 +1,13 @@
-"""The worst events so far, merged across results."""
+"""The open events and the worst so far, merged across results."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from shelljax.events.describing import Event
-from shelljax.report.overview import over
+from shelljax.report import ranking
 
 MOST_LISTED, MOST_DRAWN = 500, 12
 _MOST_OF_AN_ASSET = 3
@@ -14,12 +15,11 @@ _MOST_OF_AN_ASSET = 3
 
 @dataclass(eq=False)
 class Entry:
-    """An event, the `shift` from its rows to the report's, and its peak over the limit."""
+    """An event, and the `shift` from its rows to the report's."""
 
     asset: int
     shift: int
     event: Event
-    severity: float = 0.0
 
     @property
     def rows(self) -> tuple[int, int, int]:
@@ -28,50 +28,62 @@ class Entry:
         return event.start + self.shift, event.peak + self.shift, event.end + self.shift
 
 
+def _ranked(entries: Iterable[Entry]) -> list[Entry]:
+    return sorted(dict.fromkeys(entries), key=lambda entry: ranking.order(entry.event))
+
+
 class Logbook:
-    """Counts every event, and keeps the worst few hundred and each asset's worst and latest."""
+    """Counts every event, and keeps the open ones, the worst few hundred and each asset's worst."""
 
     def __init__(self, assets: int) -> None:
         self.counts = np.zeros(assets, int)
         self.worst: dict[int, Entry] = {}
-        self.latest: dict[int, Entry] = {}
+        self._open: dict[int, dict[str, Entry]] = {}
         self._kept: dict[tuple[object, ...], Entry] = {}
 
-    def add(self, asset: int, event: Event, first_row: int, shift: int, limits: np.ndarray) -> None:
-        """Record an event of a result whose rows begin at `first_row` of the asset's stream."""
-        latest = self.latest.get(asset)
-        carried = event.start < first_row
-        entry = latest if carried and latest and latest.event.id == event.id else None
-        # Each `score` counts from the same row, so an id alone may name two different events.
-        shift = entry.shift if entry else 0 if carried else shift
-        key = (event.id, event.start_time or shift)
-        entry = entry or self._kept.get(key)
-        if entry is None:
-            entry = Entry(asset, shift, event)
-            self.counts[asset] += 1
-        entry.event = event
-        entry.severity = float(np.fmax.reduce(over(np.array([event.score, event.trend]), limits)))
-        self._kept[key] = self.latest[asset] = entry
-        if entry.severity > self.worst.setdefault(asset, entry).severity:
-            self.worst[asset] = entry
+    def add(self, asset: int, events: Iterable[Event], first_row: int, shift: int) -> None:
+        """Record all of an asset's events in a result that begins at `first_row` of its stream."""
+        before = self._open.pop(asset, {})
+        for event in events:
+            carried = event.start < first_row
+            entry = before.pop(event.id, None) if carried else None
+            # Each `score` counts from the same row, so an id alone may name two different events.
+            own_shift = entry.shift if entry else 0 if carried else shift
+            key = (event.id, event.start_time or own_shift)
+            entry = entry or self._kept.get(key)
+            if entry is None:
+                entry = Entry(asset, own_shift, event)
+                self.counts[asset] += 1
+            entry.event, self._kept[key] = event, entry
+            self.worst[asset] = _ranked([self.worst.get(asset, entry), entry])[0]
+            if event.open:
+                self._open.setdefault(asset, {})[event.id] = entry
+        # The stream has let go of these: they were accepted, muted or reset, or only scored.
+        for entry in set(before.values()) - set(self._open.get(asset, {}).values()):
+            entry.event = replace(entry.event, open=False)
         if len(self._kept) > 2 * MOST_LISTED:
-            ranked = sorted(self._kept.items(), key=lambda item: -item[1].severity)
-            self._kept = dict(ranked[:MOST_LISTED])
+            worst = set(self.listed())
+            self._kept = {key: entry for key, entry in self._kept.items() if entry in worst}
+
+    def open(self) -> list[Entry]:
+        """The events that were open after each asset's last result, worst first."""
+        return _ranked(entry for own in self._open.values() for entry in own.values())
 
     def listed(self) -> list[Entry]:
         """The events for the table, worst first."""
-        return sorted(self._kept.values(), key=lambda entry: -entry.severity)[:MOST_LISTED]
+        return _ranked(self._kept.values())[:MOST_LISTED]
 
     def drawn(self) -> list[Entry]:
-        """The events that get a chart, worst first. In a fleet, no asset takes them all."""
+        """The events that get a chart, worst first: the worst of all, and the worst open ones."""
+        candidates = _ranked([*self._kept.values(), *self.worst.values()])
         most = MOST_DRAWN if len(self.counts) == 1 else _MOST_OF_AN_ASSET
-        candidates = dict.fromkeys([*self._kept.values(), *self.worst.values()])
         chosen: list[Entry] = []
         taken: Counter[int] = Counter()
-        for entry in sorted(candidates, key=lambda entry: -entry.severity):
+        for entry in candidates:
+            # In a fleet, no asset takes them all.
             taken[entry.asset] += 1
             if taken[entry.asset] <= most:
                 chosen.append(entry)
             if len(chosen) == MOST_DRAWN:
                 break
-        return chosen
+        return _ranked(chosen + self.open()[:MOST_DRAWN])

@@ -1,6 +1,7 @@
 """Gathers results, chunk by chunk, and chooses what to show."""
 
 import os
+from collections import Counter
 from typing import Self
 
 import numpy as np
@@ -8,16 +9,21 @@ import plotly.graph_objects as go
 
 from shelljax import _atomic
 from shelljax.errors import InputError
+from shelljax.events.describing import Event
 from shelljax.fleet import Fleet
 from shelljax.monitor import Monitor
 from shelljax.prepare.frames import Tables
-from shelljax.report import fit, page, rows, streams
-from shelljax.report.excerpts import MOST_ROWS, Excerpts
-from shelljax.report.logbook import MOST_DRAWN, Logbook
+from shelljax.report import closeup, fit, heatmaps, page, rows
+from shelljax.report.excerpts import Excerpts
+from shelljax.report.logbook import Logbook
 from shelljax.report.overview import Overview
+from shelljax.report.ranking import weight
+from shelljax.report.residuals import Residuals
+from shelljax.report.timeline import timeline
 from shelljax.result import Result
 
-_MOST_DETAILED, _MOST_MAPPED, _MOST_RANKED = 4, 40, 500
+_MOST_DETAILED, _MOST_MAPPED, _MOST_RANKED, _MOST_OPEN = 4, 40, 500, 100
+_CHARTS = ("timeline", "channels", "shell", "clusters")
 
 
 class Report:
@@ -28,7 +34,7 @@ class Report:
     >>> monitor = Monitor().fit(run.conditions[:2000], run.responses[:2000])
     >>> x, y = run.conditions[2000:], run.responses[2000:]
     >>> list(Report(monitor).add(monitor.update(x, y), x, y).figures())
-    ['timeline', 'shell', 'clusters', 'event 1']
+    ['timeline', 'channels', 'shell', 'clusters', 'event 1']
     """
 
     def __init__(self, model: Monitor | Fleet, title: str = "Condition report") -> None:
@@ -42,17 +48,9 @@ class Report:
         count = len(summaries)
         self._overview = Overview(np.array([fit.reach(one) for one in self._summaries]))
         self._logbook = Logbook(count)
-        self._excerpts = Excerpts(count, len(model.conditions), len(model.channels), self._expect)
+        self._excerpts = Excerpts(count, len(model.channels))
+        self._residuals = Residuals(count, len(model.channels))
         self._next, self._shift = np.zeros(count, int), np.zeros(count, int)
-
-    def _expect(self, asset: int, conditions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # One shape, so one compilation.
-        count, model = len(conditions), self._model
-        padded = np.pad(conditions, ((0, MOST_ROWS - count), (0, 0)), constant_values=np.nan)
-        if isinstance(model, Monitor):
-            return model.predict(padded)[0][:count], model.band(padded)[:count]
-        named = {self._names[asset]: padded}
-        return model.predict(named)[0][0, :count], model.band(named)[0, :count]
 
     def add(self, result: Result, conditions: Tables | None, responses: Tables) -> Self:
         """Take in what `update` or `score` just returned, and the data that it was given."""
@@ -69,53 +67,53 @@ class Report:
         # After `score` or `reset` the stream's count goes back, but the report's goes on.
         shift = np.maximum(self._shift[which], self._next[which] - first)
         flat, lengths = rows.flatten(result, which, first + shift)
-        count = len(flat.row)
-        data = np.hstack(
-            [
-                rows.readings(conditions, "conditions", model.conditions, result.assets, count),
-                rows.readings(responses, "responses", model.channels, result.assets, count),
-            ]
-        )
+        columns = model.conditions, model.channels
+        readings = rows.readings(result, conditions, responses, columns, lengths)
+        events: dict[str, list[Event]] = {name: [] for name in names}
+        for event in result.events():
+            events[event.asset or ""].append(event)
 
         self._shift[which], self._next[which] = shift, first + shift + lengths
         self._overview.add(flat)
-        limits = np.column_stack([result.limit, result.trend_limit])
-        members = {name: member for member, name in enumerate(names)}
-        for event in result.events():
-            at = members[event.asset or ""]
-            self._logbook.add(int(which[at]), event, int(first[at]), int(shift[at]), limits[at])
-        # An open event may yet become one of the worst, and its chart should show how it began.
-        growing = [entry for entry in self._logbook.latest.values() if entry.event.open]
-        growing = sorted(growing, key=lambda entry: -entry.severity)[:MOST_DRAWN]
-        self._excerpts.add(flat, data, list(dict.fromkeys(self._logbook.drawn() + growing)))
+        self._residuals.add(flat, readings)
+        for at, own in enumerate(events.values()):
+            self._logbook.add(int(which[at]), own, int(first[at]), int(shift[at]))
+        self._excerpts.add(flat, readings, self._logbook.drawn())
         return self
 
     def _ranking(self) -> list[int]:
-        """Assets by their worst event, then by their highest row. Those with no rows come last."""
-        events = np.zeros(len(self._names))
-        for asset, entry in self._logbook.worst.items():
-            events[asset] = entry.severity
+        """Assets by their worst open event, their worst of all, and their highest row."""
+        now, ever = np.zeros((2, len(self._names)))
+        for weights, entries in ((now, self._logbook.open()), (ever, self._logbook.worst.values())):
+            for entry in entries:
+                weights[entry.asset] = max(weights[entry.asset], weight(entry.event))
         silent = self._overview.origin < 0
-        return np.lexsort((-self._overview.worst(), -events, silent)).tolist()
+        return np.lexsort((-self._overview.worst(), -ever, -now, silent)).tolist()
 
     def _key(self, chart: str, asset: int) -> str:
         return f"{chart} {self._names[asset]}" if self._fleet else chart
 
     def figures(self) -> dict[str, go.Figure]:
-        """The page's plotly figures: "timeline", "shell", "clusters", "event 1" and so on.
+        """The page's plotly figures: "timeline", "channels", "shell", "clusters", "event 1"...
 
-        A fleet has "heat map" too, and the first three end in the asset's name: "shell pump 7".
+        Events are counted from the worst; the legend gives the number in their `id`.
+        A fleet has "heat map" too, and the first four end in the asset's name: "shell pump 7".
         """
         overview, model, ranking = self._overview, self._model, self._ranking()
-        listed, figures = self._logbook.listed(), {}
+        listed, figures = dict.fromkeys(self._logbook.open() + self._logbook.listed()), {}
         heard = [asset for asset in ranking if overview.origin[asset] >= 0]
         if self._fleet and heard:
-            figures["heat map"] = streams.heat_map(overview, heard[:_MOST_MAPPED], self._names)
+            figures["heat map"] = heatmaps.assets(overview, heard[:_MOST_MAPPED], self._names)
         for asset in ranking[:_MOST_DETAILED]:
             summary = self._summaries[asset]
+            own = [entry for entry in listed if entry.asset == asset]
             if asset in heard:
-                own = [entry for entry in listed if entry.asset == asset]
-                figures[self._key("timeline", asset)] = streams.timeline(overview, asset, own)
+                figures[self._key("timeline", asset)] = timeline(overview, asset, own)
+            periods = self._residuals.of(asset, overview.timed)
+            if len(periods.spans):
+                muted = model.options.get("mute") or ()
+                figure = heatmaps.channels(periods, model.channels, muted, own, overview.timed)
+                figures[self._key("channels", asset)] = figure
             if overview.histogram[asset].any():
                 figures[self._key("shell", asset)] = fit.shell(summary, overview.histogram[asset])
             if model.conditions and len(summary.populations):
@@ -123,7 +121,7 @@ class Report:
         for rank, entry in enumerate(self._logbook.drawn(), 1):
             if entry in self._excerpts.kept and entry.event.channels:
                 excerpt = self._excerpts.kept[entry]
-                figure = streams.event(entry, excerpt, model.channels, overview.timed)
+                figure = closeup.event(entry, excerpt, model.channels, overview.timed)
                 figures[f"event {rank}"] = figure
         return figures
 
@@ -133,6 +131,10 @@ class Report:
         figures, worst = self.figures(), overview.worst()
         spans = [overview.spans(asset) for asset in ranking if overview.origin[asset] >= 0]
         ends = np.concatenate([[span.min(), span.max()] for span in spans]) if spans else None
+        still_open = logbook.open()
+        open_counts = Counter(entry.asset for entry in still_open)
+        # An asset's line shows its worst open event, if it has one.
+        leading = logbook.worst | {entry.asset: entry for entry in reversed(still_open)}
         assets = [
             {
                 "name": self._names[asset],
@@ -141,10 +143,11 @@ class Report:
                 "latest": rows.STATUSES[overview.latest[asset]],
                 "events": logbook.counts[asset],
                 "worst": worst[asset],
-                "entry": logbook.worst.get(asset),
+                "open": open_counts[asset],
+                "entry": leading.get(asset),
                 "width": overview.width[asset],
                 "summary": self._summaries[asset],
-                "keys": {c: self._key(c, asset) for c in ("timeline", "shell", "clusters")},
+                "keys": {c: self._key(c, asset) for c in _CHARTS},
             }
             for asset in ranking[:_MOST_RANKED]
         ]
@@ -161,7 +164,13 @@ class Report:
             alarming=int((overview.latest == rows.ALARM).sum()),
             affected=len(logbook.worst),
             events=int(logbook.counts.sum()),
+            open_events=len(still_open),
+            open_assets=len(open_counts),
+            open=still_open[:_MOST_OPEN],
             listed=logbook.listed(),
+            budget=self._model.options.get("false_events_per_year"),
+            muted=self._model.options.get("mute") or (),
+            unmapped=len(self._model.channels) - heatmaps.MOST_CHANNELS,
             drawn={
                 entry: rank
                 for rank, entry in enumerate(logbook.drawn(), 1)

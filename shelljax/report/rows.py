@@ -29,6 +29,20 @@ class Rows(NamedTuple):
     limits: Float[np.ndarray, "rows 2"]
 
 
+class Readings(NamedTuple):
+    """The responses, and the fields of their `ByChannel`."""
+
+    actual: Float[np.ndarray, "rows channels"]
+    expected: Float[np.ndarray, "rows channels"]
+    band: Float[np.ndarray, "rows channels"]
+    departure: Float[np.ndarray, "rows channels"]
+    departure_band: Float[np.ndarray, "rows channels"]
+
+    def at(self, index: np.ndarray | slice | int) -> "Readings":
+        """The part that an index of the first axis selects."""
+        return Readings(*(part[index] for part in self))
+
+
 def _codes(column: pl.Series, names: Sequence[str]) -> Int[np.ndarray, " rows"]:
     return column.cast(pl.Enum(names)).to_physical().to_numpy().astype(np.int64)
 
@@ -55,6 +69,25 @@ def flatten(result: Result, which: np.ndarray, first: np.ndarray) -> tuple[Rows,
 
 
 def readings(
+    result: Result,
+    conditions: Any,
+    responses: Any,
+    names: tuple[Sequence[str], Sequence[str]],
+    lengths: Int[np.ndarray, " assets"],
+) -> Readings:
+    """The responses that gave a result, and what was expected of them, in its order."""
+    count = int(lengths.sum())
+    _table(conditions, "conditions", names[0], result.assets, count)
+    actual = _table(responses, "responses", names[1], result.assets, count)
+    found = result.by_channel(conditions, responses)
+    parts = [getattr(found, name) for name in Readings._fields[1:]]
+    if result.assets is not None:
+        given = np.arange(result.score.shape[-1]) < lengths[:, None]
+        parts = [part[given] for part in parts]
+    return Readings(actual, *parts)
+
+
+def _table(
     values: Any, role: str, names: Sequence[str], assets: Sequence[str] | None, count: int
 ) -> Float[np.ndarray, "rows columns"]:
     """The conditions or the responses that gave a result of `count` rows, in its order."""

@@ -49,8 +49,9 @@ def boxes(spans: list[list[Any]], low: float, high: float, colour: str, **more: 
 def framed(figure: go.Figure, height: int) -> go.Figure:
     """The look that all the charts share."""
     axis = {"gridcolor": "#edf0f4", "linecolor": "#cbd5e0", "zeroline": False, "automargin": True}
+    ticks = {"exponentformat": "none", "tickangle": 0, "ticks": "outside", "tickcolor": "#cbd5e0"}
     template = {
-        "xaxis": axis | {"showline": True, "exponentformat": "none"},
+        "xaxis": axis | ticks | {"showline": True},
         "yaxis": axis,
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
         "paper_bgcolor": "white",
@@ -59,13 +60,15 @@ def framed(figure: go.Figure, height: int) -> go.Figure:
     figure.layout.template = {"layout": template}
     return figure.update_layout(
         height=height,
-        margin={"l": 60, "r": 20, "t": 44, "b": 36},
+        margin={"l": 48, "r": 20, "t": 44, "b": 36},
         legend={
             "orientation": "h",
             "x": 0,
+            "xref": "container",
             "y": 1,
             "yref": "container",
             "yanchor": "top",
             "traceorder": "normal",
+            "tracegroupgap": 0,
         },
     )

@@ -65,7 +65,9 @@ def test_events_have_the_same_columns_however_many_there_are(cli, plant, tmp_pat
     none, some = read(tmp_path / "none.csv"), read(tmp_path / "some.csv")
     assert none.height == 0 < some.height
     assert none.columns == some.columns
-    assert some.columns[-4:] == ["channel_5", "share_5", "expected_5", "actual_5"]
+    assert some.columns[28:32] == ["channel_5", "share_5", "expected_5", "actual_5"]
+    assert some.columns[32:36] == ["rank", "severity", "departure_1", "departure_band_1"]
+    assert some.columns[-1] == "departure_band_5"
 
 
 def test_persistence_delays_the_alarm(cli, plant, tmp_path):

@@ -3,11 +3,10 @@ import pickle
 import numpy as np
 import pytest
 
-from shelljax.events.describing import Event
-from shelljax.report import streams
-from shelljax.report.logbook import MOST_DRAWN, MOST_LISTED, Logbook
+from shelljax.report import heatmaps
 from shelljax.report.overview import MOST_BUCKETS, Overview
 from shelljax.report.rows import ALARM, NO_TIME, STATUSES, Rows
+from shelljax.report.timeline import timeline
 
 EPOCH = np.datetime64("2024-01-01", "us")
 MINUTE = np.timedelta64(1, "m")
@@ -41,7 +40,7 @@ def test_thinning_keeps_every_peak_where_it_was(timed):
     assert overview.holds(0, "alarm").sum() == overview.holds(0, "missing").sum() == 200
     np.testing.assert_array_equal(overview.counts[0], np.bincount(status, minlength=7))
     assert overview.histogram[0].sum(axis=1).tolist() == [count - 400, 200]
-    drawn = next(t for t in streams.timeline(overview, 0, []).data if t.name == "score")
+    drawn = next(t for t in timeline(overview, 0, []).data if t.name == "score")
     assert set(values[spikes, 0]) <= set(drawn.customdata)
 
 
@@ -54,18 +53,15 @@ def test_thousands_of_assets_keep_their_own_peaks():
         overview.add(rows_of(asset, row, values[asset, row], 0 * row))
     assert overview.buckets < count
     np.testing.assert_allclose(overview.worst(), values.max(axis=(1, 2)) / 5, rtol=1e-6)
-    cells = streams.heat_map(overview, [7, 2999], [str(a) for a in range(assets)]).data[0].z
+    cells = heatmaps.assets(overview, [7, 2999], [str(a) for a in range(assets)]).data[0].z
     np.testing.assert_allclose(cells.max(axis=1), values[[7, 2999]].max(axis=(1, 2)) / 5, rtol=1e-6)
 
 
-def test_thousands_of_events_are_counted_and_the_worst_kept():
-    scores, book = np.random.default_rng(2).uniform(2, 90, 5000), Logbook(1)
-    for index, score in enumerate(scores):
-        row = 10 * index
-        for first_row, peak in ((row, 1.5), (row + 1, score)):
-            event = Event(None, row, first_row, row, None, None, None, 1, peak, 0, "slow", True, ())
-            book.add(0, event, first_row, 0, np.ones(2))
-    assert book.counts[0] == 5000
-    worst = sorted(scores, reverse=True)
-    assert [entry.severity for entry in book.listed()] == worst[:MOST_LISTED]
-    assert [entry.severity for entry in book.drawn()] == worst[:MOST_DRAWN]
+def test_an_alarm_under_both_limits_shows_on_the_fleets_map():
+    row, status, overview = np.arange(100), np.zeros(100, int), Overview(np.ones(1))
+    status[60:] = ALARM
+    overview.add(rows_of(0 * row, row, np.ones((100, 2)), status))
+    drawn = heatmaps.assets(overview, [0], ["a"]).data[0]
+    x = np.array(drawn.x)
+    np.testing.assert_allclose(drawn.z[0][x < 58], 0.2)
+    np.testing.assert_allclose(drawn.z[0][x > 61], 1)

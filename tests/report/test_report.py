@@ -10,6 +10,7 @@ import pytest
 
 from shelljax import Fleet, InputError, Monitor, simulate
 from shelljax.report import Report
+from shelljax.report.ranking import worst_first
 from tests.rounding import ROUNDING
 
 HOSTILE = "</script><script>x()</script><b>%{y}$z$&lt;"
@@ -69,7 +70,7 @@ def test_chunks_give_the_events_and_readings_of_the_whole(monitor, tmp_path):
     whole = monitor.reset().score(X, Y)
     report = streamed(monitor, [200, 205, 205, 700])
     page, figures = Page(report, tmp_path), report.figures()
-    assert f"{len(whole.events())} events; in alarm at the last row" in page.text
+    assert f"{len(whole.events())} events in all; in alarm at the last row" in page.text
     assert page.tags.count("tr") == len(whole.events()) + 1
     assert all(link.startswith("#") for link in page.links)
     np.testing.assert_allclose(
@@ -78,10 +79,7 @@ def test_chunks_give_the_events_and_readings_of_the_whole(monitor, tmp_path):
     assert sum(sum(bars.y) for bars in figures["shell"].data) <= len(X)
     assert len(figures["clusters"].data[0].x) == len(monitor.summary().populations)
 
-    def severity(event):
-        return max(event.score / whole.limit, event.trend / whole.trend_limit)
-
-    worst = sorted(whole.events(), key=severity, reverse=True)[:2]
+    worst = worst_first(whole.events())[:2]
     assert {event.channels[0].channel for event in worst} == {"y2", "y5"}
     for rank, event in enumerate(worst, 1):
         figure, channel = figures[f"event {rank}"], int(event.channels[0].channel[1:])
@@ -129,13 +127,13 @@ def test_a_fleet_is_ranked_and_hostile_text_stays_text(tmp_path):
     report = Report(fleet, title=HOSTILE).add(fleet.update(x, y, time=time), x, shuffled)
     page, figures = Page(report, tmp_path), report.figures()
 
-    assert figures["heat map"].data[0].y[1] == "2. good"
-    assert f"timeline {HOSTILE}" in figures
+    assert figures["heat map"].layout.yaxis.ticktext[1] == "2. good"
+    assert {f"timeline {HOSTILE}", f"channels {HOSTILE}", "channels good"} <= set(figures)
     assert np.isin(trace(figures["event 1"], "actual").y, RUN.responses[:, 2]).all()
-    assert f"on {HOSTILE}, began at 2024-05-05 04:00" in page.text
+    assert f"vent {HOSTILE}:100: sudden, 2024-05-05 04:00 to" in page.text
     assert page.tags.count("script") == 3
     shown = [text for text in strings(json.loads(page.scripts[0])) if "script" in text]
-    assert any(html.unescape(text) == f"{HOSTILE}2" for text in shown)
+    assert any(f"<br>{HOSTILE}2 +" in html.unescape(text) for text in shown)
     for text in shown:
         assert not any(mark in text.replace("<br>", "") for mark in ("<", "%{", "$"))
 

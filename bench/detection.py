@@ -2,25 +2,17 @@
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import shelljax as sj
-from bench import public_sets
+from bench import public_sets, turbines
 from bench.harness import header, line
 from bench.peers import PEERS
 from shelljax.core import clusterer, kriging
-
-# One setting for all 34 SKAB runs, chosen on them, as the leaderboard's entries chose theirs.
-SKAB_SETTING = {
-    "false_alarm_rate": 3e-4,
-    "smoothing": 0.15,
-    "persistence": (3, 5),
-    "clear_after": 2,
-    "reach": np.inf,
-}
 
 
 def pooled(task, values):
@@ -44,17 +36,79 @@ def results(task, monitor):
     return [monitor.score(stream.conditions, stream.responses) for stream in task.streams]
 
 
-def peer_ranking(task, peer):
+def _standardized(task):
+    """The history and each stream as peers see them: all columns, in the history's deviations."""
     history = np.hstack([task.conditions, task.responses])
-    centre, spread = (
-        history.mean(axis=0),
-        np.where(np.ptp(history, axis=0) > 0, history.std(axis=0), 1),
-    )
-    score = peer((history - centre) / spread)
+    centre = history.mean(axis=0)
+    spread = np.where(np.ptp(history, axis=0) > 0, history.std(axis=0), 1)
     rows = [(np.hstack([s.conditions, s.responses]) - centre) / spread for s in task.streams]
-    return ranking(
-        task, np.split(score(np.concatenate(rows)), np.cumsum([len(r) for r in rows])[:-1])
-    )
+    return (history - centre) / spread, rows
+
+
+def peer_ranking(task, peer):
+    history, rows = _standardized(task)
+    scores = peer(history)(np.concatenate(rows))
+    return ranking(task, np.split(scores, np.cumsum([len(r) for r in rows])[:-1]))
+
+
+def peer_alarms(task, peer):
+    """A peer's alarms, with its limit at 1 % of the history's held-out blocks."""
+    history, rows = _standardized(task)
+    fold = np.arange(len(history)) * 30 // len(history) % 5
+    held_out = [peer(history[fold != one])(history[fold == one]) for one in range(5)]
+    limit, score = np.quantile(np.concatenate(held_out), 0.99), peer(history)
+    return [score(stream) > limit for stream in rows]
+
+
+def own_alarms(task, rate=0.01):
+    return [result.alarm for result in results(task, fitted(task, false_alarm_rate=rate))]
+
+
+def mean_shares(tasks, alarms):
+    """The shares of healthy and of faulty rows in alarm, averaged over the tasks."""
+    return np.mean([[part.mean() for part in pooled(t, alarms(t))] for t in tasks], axis=0)
+
+
+def pooled_f1(tasks, alarms):
+    """F1 and the share of false alarms, from the counts of all the tasks."""
+    pairs = [tuple(pooled(task, alarms(task))) for task in tasks]
+    false, found = (np.concatenate(part) for part in zip(*pairs, strict=True))
+    return 2 * found.sum() / (found.sum() + len(found) + false.sum()), false.mean()
+
+
+_LIMITED = {name: partial(peer_alarms, peer=PEERS[name]) for name in ("Mahalanobis", "5-NN")} | {
+    "shelljax": own_alarms
+}
+
+
+def wind_turbines(data):
+    years = {name: tuple(public_sets.wind_turbine(data, name)) for name in turbines.NAMES}
+    header("Wind turbines, 12 false events a year asked", "Events in 2017", "Faults named")
+    for label, fit in (
+        ("Boosted trees and control charts", turbines.by_boosted_trees),
+        ("shelljax", turbines.by_shelljax),
+    ):
+        judged = {
+            name: turbines.judge(fit(history, false_events_per_year=12), year, name)
+            for name, (history, year) in years.items()
+        }
+        counts, named = [len(e) for e, _ in judged.values()], [n for _, n in judged.values()]
+        line(
+            label,
+            f"{np.mean(counts):.1f} ({', '.join(map(str, counts))})",
+            f"{np.mean(named):.3f} ({', '.join(f'{share:.2f}' for share in named)})",
+        )
+    header("Logged failure", "First event on that component")
+    for name, (events, _) in judged.items():
+        for component, moment, warning in turbines.before_failures(years[name][1], events):
+            line(f"{name}, {component.lower().replace('_', ' ')}, {str(moment)[:10]}", warning)
+
+
+def flow_rig(data):
+    header("Flow rig, rate 0.01", "False", "Found")
+    for name, alarms in _LIMITED.items():
+        false, found = mean_shares(public_sets.flow_rig(data), alarms)
+        line(name, f"{false:.1%}", f"{found:.3f}")
 
 
 def sets(data):
@@ -92,20 +146,11 @@ def sets(data):
 
 def skab(data):
     header("SKAB", "F1", "False alarms")
-    tasks = list(public_sets.skab(data))
-    for name, options in (
-        ("Defaults, rate 0.01", {"false_alarm_rate": 0.01}),
-        ("One chosen setting", SKAB_SETTING),
-    ):
-        pairs = [
-            tuple(pooled(t, [r.alarm for r in results(t, fitted(t, **options))])) for t in tasks
-        ]
-        false, found = (np.concatenate(part) for part in zip(*pairs, strict=True))
-        line(
-            name,
-            f"{2 * found.sum() / (found.sum() + len(found) + false.sum()):.3f}",
-            f"{false.mean():.1%}",
-        )
+    rows = {f"{name}, rate 0.01": alarms for name, alarms in _LIMITED.items()}
+    rows["shelljax, the default rate of 0.001"] = partial(own_alarms, rate=1e-3)
+    for name, alarms in rows.items():
+        f1, false = pooled_f1(public_sets.skab(data), alarms)
+        line(name, f"{f1:.3f}", f"{false:.1%}")
 
 
 def turbine_years(data):
@@ -169,9 +214,8 @@ def learned_weights(data):
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (sets, skab, turbine_years, power_plant, learned_weights)
-    }
+    every = wind_turbines, flow_rig, skab, sets, turbine_years, power_plant, learned_weights
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

@@ -42,6 +42,25 @@ def alarms():
         )
 
 
+def budget():
+    """A year of hourly history with seasons, and then four healthy years, on each of 5 machines."""
+    header("Autocorrelation", "Events a year, for 4 asked", "For 12", "For 50")
+    year = 8760
+    time = np.datetime64("2020", "h") + np.arange(5 * year)
+    for memory in (0, 0.8, 0.95):
+        counts = []
+        for seed in range(5):
+            run = simulate.machine(
+                5 * year, 14, 2, autocorrelation=memory, season=1, seed=seed, unit=seed
+            )
+            x, y = run.conditions, run.responses
+            monitor = sj.Monitor().fit(x[:year], y[:year], time=time[:year])
+            asked = (monitor.adjust(false_events_per_year=n) for n in (4, 12, 50))
+            counts.append([len(one.score(x[year:], y[year:]).events()) / 4 for one in asked])
+        spans = zip(np.mean(counts, 0), np.min(counts, 0), np.max(counts, 0), strict=True)
+        line(memory, *("{:.1f} ({:.1f} to {:.1f})".format(*span) for span in spans))
+
+
 def dispersion():
     """σ_M over the true root-mean-square error, across 12 histories of one machine."""
     header(
@@ -104,7 +123,7 @@ def weights():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (alarms, dispersion, weights)}
+    parts = {part.__name__: part for part in (alarms, budget, dispersion, weights)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     warnings.simplefilter("ignore", sj.DataWarning)

@@ -1,11 +1,20 @@
 """A year of each wind turbine: its events, and the faults put there that are named."""
 
 import numpy as np
+from scipy.signal import lfilter
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 import shelljax as sj
 
-NAMES, SEEDS = ("T01", "T06", "T07"), range(5)
+NAMES, SEEDS = ("T01", "T06", "T07"), range(8)
 _EVERY, _LENGTH, _RISE, _DEGREES = 1000, 72, 18, 6.0
+_CHANNELS = {
+    "TRANSFORMER": "HVTrafo",
+    "GEARBOX": "Gear_",
+    "HYDRAULIC_GROUP": "Hyd_",
+    "GENERATOR_BEARING": "Gen_Bear",
+    "GENERATOR": "Gen_",
+}
 
 
 def with_faults(year, seed):
@@ -32,11 +41,66 @@ def by_shelljax(history, **options):
     return events
 
 
-def judge(detector, year):
+def _averaged(rows, span):
+    return lfilter([1 / span], [1, 1 / span - 1], rows, axis=0, zi=(1 - 1 / span) * rows[:1])[0]
+
+
+def _spells(sizes, limit):
+    """The first row and the leading channel of each spell over the limit, with gaps of 20 rows."""
+    over = np.flatnonzero(sizes.max(axis=1) > limit)
+    starts = over[np.diff(over, prepend=-21) > 20]
+    return list(zip(starts, sizes[starts].argmax(axis=1), strict=True))
+
+
+def by_boosted_trees(history, false_events_per_year):
+    """Trees on lagged conditions, and a control chart for each channel, set on held-out blocks."""
+
+    def features(year):
+        x = year.conditions
+        return np.hstack([x, *(_averaged(x, span) for span in (1.5, 4.5, 13.5, 54))])
+
+    def fit(x, y):
+        trees = [HistGradientBoostingRegressor(random_state=0).fit(x, column) for column in y.T]
+        return lambda rows: np.column_stack([tree.predict(rows) for tree in trees])
+
+    kept = ~history.near_failure & np.isfinite(history.responses).all(axis=1)
+    x, y = features(history)[kept], history.responses[kept]
+    fold, held_out = np.arange(len(x)) * 30 // len(x) % 3, np.empty_like(y)
+    for rows in (fold == one for one in range(3)):
+        held_out[rows] = y[rows] - fit(x[~rows], y[~rows])(x[rows])
+    charts, predict = _averaged(held_out, 8), fit(x, y)
+    scale, allowed = charts.std(axis=0), false_events_per_year * kept.mean()
+    limits = np.arange(20, 2, -0.1)
+    counts = [len(_spells(np.abs(charts) / scale, limit)) for limit in limits]
+    limit, expected = limits[np.maximum.accumulate(counts) <= allowed][-1], {}
+
+    def events(year, responses):
+        if id(year) not in expected:
+            expected[id(year)] = predict(features(year))
+        residuals = np.nan_to_num(responses - expected[id(year)])
+        return _spells(np.abs(_averaged(residuals, 8)) / scale, limit)
+
+    return events
+
+
+def before_failures(year, events):
+    """For each of the year's logged failures, the first event on its component within 60 days."""
+    for component, moment in year.failures:
+        if year.time[0] <= moment <= year.time[-1]:
+            days = [
+                (f"{ahead:.1f} days before, on `{year.channels[channel]}`")
+                for row, channel in events
+                if year.channels[channel].startswith(_CHANNELS[component])
+                and 0 <= (ahead := (moment - year.time[row]) / np.timedelta64(1, "D")) <= 60
+            ]
+            yield component, moment, days[0] if days else "none"
+
+
+def judge(detector, year, turbine, seeds=SEEDS):
     """The events of the untouched year, and the share of faults named."""
     named = []
-    for seed in SEEDS:
-        responses, faults = with_faults(year, seed)
+    for seed in seeds:
+        responses, faults = with_faults(year, (NAMES.index(turbine), seed))
         events = detector(year, responses)
         named += [
             any(0 <= row - start < _LENGTH and first == channel for row, first in events)

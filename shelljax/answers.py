@@ -1,5 +1,7 @@
 """The user's answers to events: accept one, or mute some channels. The stream goes on."""
 
+from datetime import datetime
+
 import numpy as np
 
 from shelljax.engine import answers
@@ -7,7 +9,18 @@ from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError, listing, warn
 from shelljax.events import behaviour
 from shelljax.events.describing import Event
+from shelljax.values.stacks import take
 from shelljax.values.state import Stream
+
+
+def awaited(fitted: Fitted, stream: Stream) -> list[tuple[str, int, datetime | None, list[str]]]:
+    """The asset, start, start time and channels of each open event."""
+    spans, _, causes = take(stream.open, behaviour.standing(stream))
+    names = np.array(fitted.columns.responses.names, object)
+    return [
+        (fitted.assets[asset], int(start), time.item(), names[owned].tolist())
+        for asset, start, time, owned in zip(*spans[:3], causes.owned, strict=True)
+    ]
 
 
 def _locate(fitted: Fitted, event: Event | str | int) -> tuple[int, int]:
@@ -84,6 +97,6 @@ def mute(fitted: Fitted, stream: Stream, before: Fitted) -> Stream:
 
 def _without(fitted: Fitted, stream: Stream, channels: np.ndarray, ended: np.ndarray) -> Stream:
     after = behaviour.released(stream, channels, ended)
-    calm = channels.any(axis=1)
+    calm = np.asarray(channels.any(axis=1))
     calm[after.open.spans.asset[behaviour.standing(after)]] = False
     return after._replace(state=answers.forget(fitted, stream.state, channels, calm))

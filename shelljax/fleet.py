@@ -140,7 +140,7 @@ class Fleet:
         """How the fit went, for some assets or all."""
         fitted = self._live.fitted
         models, chosen = fitted.on_host(), named(fitted.positions, assets)
-        return {fitted.assets[a]: summary.summarize(fitted, take(models, a), a) for a in chosen}
+        return {fitted.assets[a]: summary.summarize(fitted, take(models, a)) for a in chosen}
 
     # Fitting
 

@@ -262,7 +262,8 @@ def _lags(value: Any) -> Any:
     constants = value if isinstance(value, tuple) else (value,)
     if isinstance(value, str) or len(constants) > _MOST_LAGS:
         raise InputError(
-            f"lags must be 'auto', None, or up to {_MOST_LAGS} time constants in rows, not {value!r}."
+            f"lags must be 'auto', None, or up to {_MOST_LAGS} time constants in rows, "
+            f"not {value!r}."
         )
     for constant in constants:
         require("A time constant of lags", constant, 0.1, 1e5)

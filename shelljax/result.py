@@ -137,7 +137,8 @@ def assemble(
 
     def replay(names: tuple[str, ...] | None, *given: Any) -> ByChannel:
         keyed = [{str(k): v for k, v in p.items()} if isinstance(p, Mapping) else p for p in given]
-        again, _ = rows.read(*by_asset(names, *keyed)[1], fitted.columns, None)
+        _, (x, y) = by_asset(names, *keyed)
+        again, _ = rows.read(x, y, fitted.columns, None)
         if not np.array_equal(again.lengths, lengths):
             raise InputError(
                 f"The result is of {lengths.sum()} rows, and these are {again.lengths.sum()}, or "

@@ -68,7 +68,7 @@ class Summary:
         budget = self.false_events_per_year
         asked = f"{100 * self.false_alarm_rate:.3g} % asked"
         if budget is not None:
-            asked = f"{budget:g} events in a year of {self.rows_per_year:,.0f} rows asked, or {100 * self.false_alarm_rate:.2g} % of rows"
+            asked = f"{budget:g} events in a year of {self.rows_per_year:,.0f} rows asked"
         lines = {
             "Rows": f"{self.rows - self.set_aside:,} used, {self.set_aside:,} set aside as wild; "
             f"worth {self.independent_rows:,} independent rows",
@@ -96,14 +96,16 @@ def _ranked(values: dict[str, float], form: str) -> str:
     return ", ".join(ranked)
 
 
-def summarize(fitted: Fitted, models: PyTree, asset: int) -> Summary:
+def summarize(fitted: Fitted, models: PyTree) -> Summary:
     """The summary of one asset, whose own `Models` these are, on the host."""
     (model, scale, _, clock), channels = models, fitted.columns.responses.names
     lagging = model.lags.settling > 0
     facts, reference, names = model.summary, model.reference, np.array(channels, object)
     used, live = model.clusters.population > 0, reference.span > 0
-    rate = fitted.options.false_alarm_rate or float(fitted.bounds.rate[asset])
-    held_out = np.interp(-np.log(rate), -np.log(table_rates()), facts.held_out_rates)
+    rate, shares = fitted.options.false_alarm_rate, facts.held_out_rates
+    if rate is None:
+        rate, shares = max(model.config.false_event_rate, 1e-30), model.calibration.budget_rates
+    held_out = round(float(np.interp(-np.log(rate), -np.log(table_rates()), shares)), 9)
     return Summary(
         rows=int(facts.rows),
         set_aside=int(facts.set_aside),
@@ -111,8 +113,8 @@ def summarize(fitted: Fitted, models: PyTree, asset: int) -> Summary:
         dropped=tuple(names[reference.dropped]),
         constant=tuple(names[~live & ~reference.dropped]),
         explained=dict(zip(names[live], facts.explained[live].tolist(), strict=True)),
-        false_alarm_rate=rate,
-        held_out_rate=round(float(held_out), 9),
+        false_alarm_rate=fitted.options.false_alarm_rate or held_out,
+        held_out_rate=held_out,
         radius=float(model.calibration.shell.radius),
         half_thickness=float(model.calibration.shell.half_thickness),
         centroids=reference.manifold.centroids[used] * scale.spread + scale.centre,

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from shelljax import __version__
-from shelljax.cli import cache, demo, fit, flags, info, score, terminal, watch
+from shelljax.cli import answers, cache, demo, fit, flags, info, score, terminal, watch
 from shelljax.errors import InputError
 
 app = typer.Typer(
@@ -63,4 +63,6 @@ _register(demo.demo)
 _register(fit.fit, options=flags.ALARMS | flags.MODEL, reading=flags.FILES)
 _register(score.score, options=flags.ALARMS, reading=flags.FILES)
 _register(watch.watch, reading=flags.LINES)
+_register(answers.accept, reading=flags.FILES)
+_register(answers.mute)
 _register(info.info)

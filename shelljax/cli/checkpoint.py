@@ -10,9 +10,29 @@ from filelock import FileLock, Timeout
 
 import shelljax as sj
 from shelljax.cli import outputs
-from shelljax.errors import InputError
+from shelljax.errors import InputError, warn
 
 KEY = "watch"
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextmanager
+def _locked(state: Path, inputs: list[Path], refusal: str) -> Iterator[None]:
+    # Saving replaces the file, so the lock has to be on another one.
+    lock = FileLock(f"{os.path.realpath(state)}.lock", blocking=False)
+    outputs.check([state, Path(lock.lock_file)], inputs)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(refusal) from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 @contextmanager
@@ -22,26 +42,34 @@ def resumed(path: Path, state: Path | None) -> Iterator[sj.Monitor | sj.Fleet]:
     if state is None:
         yield model
         return
-    # Saving replaces the file, so the lock has to be on another one.
-    lock = FileLock(f"{os.path.realpath(state)}.lock", blocking=False)
-    outputs.check([state, Path(lock.lock_file)], [path])
-    with path.open("rb") as file:
-        origin = hashlib.file_digest(file, "sha256").hexdigest()
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"Another watch is using {state}. Stop it, or give this one its own --state."
-        ) from None
-    try:
+    origin, earlier = _digest(path), model.metadata.get(KEY, {}).get("earlier", [])
+    refusal = f"Another watch is using {state}. Stop it, or give this one its own --state."
+    with _locked(state, [path], refusal):
         if state.exists():
             model = sj.load(state)
-            if model.metadata.get(KEY, {}).get("model") != origin:
+            began_as = model.metadata.get(KEY, {}).get("model")
+            if began_as in earlier:
+                warn(f"{path} has had an accept or a mute that {state} lacks. Repeat it there.")
+            elif began_as != origin:
                 raise InputError(
                     f"{state} is not a state of the model {path}. "
                     "Give --state a new file, or watch with the model that it came from."
                 )
         model.metadata.setdefault(KEY, {})["model"] = origin
         yield model
-    finally:
-        lock.release()
+
+
+@contextmanager
+def edited(path: Path) -> Iterator[sj.Monitor | sj.Fleet]:
+    """A model or a state, which is saved in place unless there is an error."""
+    model = sj.load(path)
+    if "model" in model.metadata.get(KEY, {}):
+        with _locked(path, [], f"A watch is using {path}. Stop it, answer, and start it again."):
+            yield (model := sj.load(path))
+            model.save(path)
+        return
+    outputs.check([path], [])
+    # The states of this model must still know it.
+    model.metadata.setdefault(KEY, {}).setdefault("earlier", []).append(_digest(path))
+    yield model
+    model.save(path)

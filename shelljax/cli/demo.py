@@ -14,8 +14,9 @@ from shelljax.errors import InputError
 if TYPE_CHECKING:
     from shelljax.simulate import Fault, Run
 
-_HISTORY_HOURS, _NEW_HOURS = 365 * 24, 60 * 24
+_HISTORY_HOURS, _NEW_HOURS = 365 * 24, 90 * 24
 _FILES = ("history.csv", "new.csv", "hydro.shell", "scores.csv", "events.csv", "report.html")
+_LOAD, _EVENTS_A_YEAR = 0, 4
 _MARKER = ".shelljax-demo"
 
 
@@ -24,17 +25,18 @@ def demo(
         "shelljax-demo"
     ),
 ) -> None:
-    """Simulate a hydroelectric unit with two faults, and look for them."""
+    """Simulate a hydroelectric unit with a repair and two faults, and look for them."""
     from shelljax import simulate
 
     paths = [out / name for name in _FILES]
     _claim(out, paths)
     history, new, model, scores, events, report = paths
     faults = {
-        "sudden": simulate.Fault(start=300, stop=324, size=10, channels="bearing_rms_1_mm_s"),
-        "slow": simulate.Fault(start=800, ramp=600, size=8, channels="thrust_bearing_1_C"),
+        "sudden fault": simulate.Fault(300, 10, "bearing_rms_1_mm_s", stop=324),
+        "repair": simulate.Fault(600, -10, "stator_winding_1_C", above=(_LOAD, 70)),
+        "slow fault": simulate.Fault(1300, 8, "thrust_bearing_1_C", ramp=600),
     }
-    run = simulate.hydro_unit(_HISTORY_HOURS + _NEW_HOURS)
+    run = simulate.hydro_unit(_HISTORY_HOURS + _NEW_HOURS, lag=3, season=1)
     stream = run[_HISTORY_HOURS:]
     for fault in faults.values():
         stream = stream.with_fault(fault)
@@ -42,15 +44,16 @@ def demo(
     _write(stream, new, _HISTORY_HOURS)
 
     conditions = ",".join(run.condition_names)
-    _announce("fit", history, "--conditions", conditions, "-o", model)
-    fit([history], model, [conditions], options={}, reading={})
+    budget = "--false-events-per-year", _EVENTS_A_YEAR
+    _announce("fit", history, "--conditions", conditions, *budget, "-o", model)
+    fit([history], model, [conditions], options={"false_events_per_year": budget[1]}, reading={})
     _announce("score", model, new, "-o", scores, "--events", events, "--report", report)
     found = score.run(model, [new], scores, events, report, {}, {})
 
     terminal.say("", *(_verdict(kind, fault, found) for kind, fault in faults.items()))
-    false = sum(not stream.faulty[event.start : event.end + 1].any() for event in found)
+    false = sum(not any(_explains(fault, event) for fault in faults.values()) for event in found)
     terminal.say(
-        f"False events: {false}, in {(~stream.faulty).sum():,} healthy hours.",
+        f"False events: {false}, in {_NEW_HOURS // 24} days.",
         f"Open {report} in a browser to see them all.",
     )
 
@@ -87,13 +90,15 @@ def _announce(*words: object) -> None:
     terminal.say("", "$ shelljax " + shlex.join(map(str, words)))
 
 
+def _explains(fault: "Fault", event: "sj.Event") -> bool:
+    during = event.end >= fault.start and event.start < (fault.stop or _NEW_HOURS)
+    return during and any(blame.channel == fault.channels for blame in event.channels[:1])
+
+
 def _verdict(kind: str, fault: "Fault", events: list["sj.Event"]) -> str:
     """What was planted, and the first event during it that blames its channel most."""
-    planted = f"Planted a {kind} fault in {fault.channels} at hour {fault.start}"
+    planted = f"Planted a {kind} in {fault.channels} at hour {fault.start}"
     for event in events:
-        during = event.end >= fault.start and event.start < (fault.stop or _NEW_HOURS)
-        if during and event.channels and event.channels[0].channel == fault.channels:
-            return (
-                f"{planted}: found at hour {event.start}, as a {event.kind} event on that channel."
-            )
+        if _explains(fault, event):
+            return f"{planted}: event {event.id}, {event.kind}, on that channel."
     return f"{planted}: not found."

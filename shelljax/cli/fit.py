@@ -1,7 +1,7 @@
 """`shelljax fit`."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -88,22 +88,16 @@ def _refuse_data(output: Path) -> None:
         raise InputError(f"{output} looks like data. Give -o a name such as pump.shell.")
 
 
-def _names(table: "Table", texts: Sequence[str]) -> list[str]:
-    """The names in comma-separated lists. A column's own name may hold a comma."""
-    parts = (p for text in texts for p in ([text] if text in table.columns else text.split(",")))
-    return [part.strip() for part in parts if part.strip()]
-
-
 def _roles(
     table: "Table", conditions: list[str], responses: list[str], ignore: list[str]
 ) -> tuple[list[str], list[str]]:
     """The conditions and the responses, as the table spells them."""
     inputs, channels = (
-        list(dict.fromkeys(map(table.find, _names(table, texts))))
+        list(dict.fromkeys(map(table.find, files.listed(texts, table.columns))))
         for texts in (conditions, responses)
     )
     # A column of text is ignored already, but a mistyped name would be monitored.
-    ignored = [table.find(name) for name in _names(table, ignore) if not table.is_label(name)]
+    ignored = [table.find(n) for n in files.listed(ignore, table.columns) if not table.is_label(n)]
     named = [*inputs, *channels, *dict.fromkeys(ignored)]
     if twice := [name for name in named if named.count(name) > 1]:
         raise InputError(

@@ -16,11 +16,15 @@ def info(model: flags.ModelPath) -> None:
     terminal.table(
         ("Option", "Value"),
         (
-            (name.replace("_", "-"), _as_typed(name, v))
-            for name, v in settings.items()
-            if v is not None
+            (name.replace("_", "-"), _as_typed(name, value))
+            for name, value in settings.items()
+            if value not in (None, ()) or name == "lags"
         ),
     )
+
+    if events := open_events(loaded):
+        terminal.say("")
+        terminal.table(("Open event", "Since", "Channels"), events)
 
     header = ("Rows seen", "Last time", "Status")
     terminal.say("")
@@ -36,7 +40,25 @@ def info(model: flags.ModelPath) -> None:
         terminal.say("", f"With learned weights: {listing(loaded.learning, _MOST_NAMES)}")
 
 
+def open_events(model: "sj.Monitor | sj.Fleet") -> list[tuple[str, object, str]]:
+    """The id, the start and the channels of each event that a stream holds open."""
+    from shelljax import answers
+
+    fleet = isinstance(model, sj.Fleet)
+    return [
+        (f"{asset}:{start}" if fleet else str(start), time or "-", listing(channels))
+        for asset, start, time, channels in answers.awaited(*as_fleet(model)._live)
+    ]
+
+
+def as_fleet(model: "sj.Monitor | sj.Fleet") -> "sj.Fleet":
+    """The fleet itself, or the fleet of one inside a monitor."""
+    return model if isinstance(model, sj.Fleet) else model._fleet
+
+
 def _as_typed(name: str, value: object) -> str:
+    if value is None:
+        return "none"
     if isinstance(value, dict):
         return ",".join(f"{column}={number:g}" for column, number in value.items())
     if isinstance(value, tuple | list):

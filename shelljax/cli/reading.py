@@ -36,6 +36,12 @@ def recall(model: sj.Monitor | sj.Fleet, flags: dict[str, Any]) -> dict[str, Any
     return merged
 
 
+def listed(texts: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """The names in comma-separated lists. A column's own name may hold a comma."""
+    parts = (p for text in texts for p in ([text] if text in columns else text.split(",")))
+    return [part.strip() for part in parts if part.strip()]
+
+
 def open_file(path: Path, flags: dict[str, Any], recalled: dict[str, Any] | None = None) -> Table:
     """Open a table and say how it is read."""
     from shelljax.tables import ReadOptions, open_table

@@ -81,7 +81,7 @@ def run(
         if log:
             log.write(events.frame(ordered, isinstance(model, sj.Fleet)))
     judge.warn_of_unknown()
-    if page:
+    if page and report_path:
         page.write(report_path)
 
     terminal.table(

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import shelljax as sj
-from shelljax.cli import flags, terminal
+from shelljax.cli import flags, info, terminal
 from shelljax.cli import reading as files
 from shelljax.errors import DataWarning, InputError
 
@@ -49,7 +49,7 @@ def watch(
         raise InputError(f"--save-every takes 0 or more seconds, not {save_every}.")
     with checkpoint.resumed(model, state) as loaded, _stop_requests() as stops:
         judge = rows.Judge(loaded)
-        marks = (loaded if isinstance(loaded, sj.Fleet) else loaded._fleet)._attached
+        marks = info.as_fleet(loaded)._attached
         parser = LineParser(judge.columns, ReadOptions(**files.recall(loaded, reading)))
         seen, resuming = replay.Replay(marks, judge.assets), bool(marks)
         saved_at, unsaved, skipped, failure = time.monotonic(), False, 0, ""

@@ -130,8 +130,8 @@ def scanned(step: Function, elsewhere: Function | None = None) -> Function:
     def loop(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         return lax.scan(partial(step, config), varying(state), rows)
 
-    narrow, wide = kernel(loop, lockstep=True, elsewhere=elsewhere), jax.jit(loop)
-    wide = wide if elsewhere is None else _by_platform(wide, jax.jit(elsewhere))
+    narrow, plain = kernel(loop, lockstep=True, elsewhere=elsewhere), jax.jit(loop)
+    wide = plain if elsewhere is None else _by_platform(plain, jax.jit(elsewhere))
 
     def scan(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         if len(jax.tree.leaves(rows)[0]) != 1:

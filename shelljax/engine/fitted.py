@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from shelljax.core._numerics import ratio
 from shelljax.engine.devices import Devices, over_assets
-from shelljax.model import _limits, monitor
+from shelljax.model import monitor
 from shelljax.options import Options
 from shelljax.values.batch import Columns
 from shelljax.values.stacks import join, take
@@ -24,18 +24,8 @@ def _bounds(model: monitor.Model) -> tuple[jax.Array, ...]:
     noise = jnp.where(reference.manifold.share[:, None] > 0, reference.noise, jnp.inf).min(axis=0)
     precision = jnp.maximum(model.calibration.metric.precision, 1)
     finest = jnp.maximum(jnp.sqrt((noise + reference.floor**2) / precision), 2 * reference.floor)
-    rates = _limits.rates(model.config, model.calibration.events)
-    rate = jnp.sum(rates * jnp.array(_limits.SHARES, rates.dtype))
     ranges = ratio(model.config.condition_weights, reference.scales)
-    return (
-        model.summary.ok,
-        *monitor.limits(model),
-        rate,
-        ranges,
-        reference.span,
-        finest,
-        model.rounding,
-    )
+    return model.summary.ok, *monitor.limits(model), ranges, reference.span, finest, model.rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,19 +54,10 @@ class Fitted:
         """The limits, and what it takes to notice rounding."""
         parts = self.fetch(self.devices.compiled(over_assets(_bounds))(self.model))
         scale = self.models.responses
-        span, noise, rounding = (part * scale.spread for part in parts[5:])
+        span, noise, rounding = (part * scale.spread for part in parts[4:])
         grid = 10.0 ** np.ceil(np.log10(np.maximum(np.maximum(noise, 4 * scale.resolution), 1e-12)))
-        return Bounds(
-            parts[0],
-            parts[1],
-            parts[2],
-            parts[3],
-            parts[4] * self.models.conditions.spread,
-            scale.centre,
-            span,
-            grid,
-            rounding,
-        )
+        ranges = parts[3] * self.models.conditions.spread
+        return Bounds(parts[0], parts[1], parts[2], ranges, scale.centre, span, grid, rounding)
 
     @cached_property
     def cluster_means(self) -> np.ndarray:

@@ -59,7 +59,9 @@ def _config(
     counts = np.hstack([options.persistence, options.clear_after, options.event_gap])
     return monitor.Config(
         **{name: getattr(options, name) for name in STATIC},
-        false_alarm_rate=np.float32(options.false_alarm_rate or monitor.Config.false_alarm_rate),
+        false_alarm_rate=np.array(
+            options.false_alarm_rate or monitor.Config.false_alarm_rate, "f4"
+        ),
         false_event_rate=np.float32(np.nan_to_num((budget or 0) / rows_per_year)),
         muted=muted,
         smoothing=np.float32(options.smoothing),

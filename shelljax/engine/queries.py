@@ -9,7 +9,7 @@ import numpy as np
 
 from shelljax.engine import tiles
 from shelljax.engine.fitted import Fitted
-from shelljax.model import _calibration, _limits, _residuals, monitor
+from shelljax.model import _residuals, monitor
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import to_device
 from shelljax.values.stacks import take
@@ -33,16 +33,12 @@ def _by_channel(model: monitor.Model, state: monitor.State, *rows: jax.Array) ->
 
 
 def _blame(model: monitor.Model, *peak: jax.Array) -> tuple[jax.Array, ...]:
-    conditions, evidence, excess, view = peak
-    calibration, channels = model.calibration, jnp.arange(len(view))
-    expected, _, band = (part[0] for part in monitor.predict(model, conditions[None]))
-    unit = band * jax.lax.rsqrt(calibration.metric.precision)
-    limits = _calibration.channel_limits(model.config, calibration)[view, channels]
-    usual = jnp.where(
-        limits < _limits.NEVER / 1e9, calibration.views.spread[view, channels], jnp.nan
-    )
-    departure = excess * limits * unit + 0 * usual
-    return monitor.blame(model, evidence[None])[0], expected, band, departure, usual * unit
+    conditions, responses, expected, evidence, excess, view = peak
+    steady, _, band = (part[0] for part in monitor.predict(model, conditions[None]))
+    # A peak from a file of format 1 has no expectation of its own, and its model has no lags.
+    expected = jnp.where(jnp.isnan(expected), steady, expected)
+    departure = _residuals.departure(model, responses - expected, band, excess, view)
+    return monitor.blame(model, evidence[None])[0], expected, band, *departure
 
 
 def _gather(
@@ -92,20 +88,17 @@ def by_channel(fitted: Fitted, state: monitor.State, batch: Batch) -> monitor.By
 def blame(fitted: Fitted, assets: np.ndarray, peaks: Peaks) -> list[np.ndarray]:
     """Shares, expected values, bands, departures and theirs, at a peak of each of these assets."""
     devices, (model, x_scale, y_scale, _) = fitted.devices, fitted.models
-    scaled = np.empty(peaks.conditions.shape, np.float32)
-    to_device(peaks.conditions, x_scale.centre[assets], x_scale.spread[assets], scaled)
-    shares, steady, *sizes = wholes = [np.empty(peaks.evidence.shape) for _ in range(5)]
+    x, y = (np.empty(part.shape, np.float32) for part in (peaks.conditions, peaks.responses))
+    to_device(peaks.conditions, x_scale.centre[assets], x_scale.spread[assets], x)
+    to_device(peaks.responses, y_scale.centre[assets], y_scale.spread[assets], y)
+    shares, expected, *sizes = wholes = [np.empty(peaks.evidence.shape) for _ in range(5)]
     call = devices.compiled(tiles.picking(_blame))
     for members in tiles.groups(fitted, assets, 8):
         index = (assets[members] % devices.per_device(len(fitted.assets))).astype(np.int32)
-        given = take((scaled, peaks.evidence, peaks.excess, peaks.view), members)
+        given = take((x, y, peaks.expected, peaks.evidence, peaks.excess, peaks.view), members)
         for whole, part in zip(
             wholes, devices.fetch(call(model, *devices.feed((index, *given)))), strict=True
         ):
             whole[members[members >= 0]] = part[members >= 0]
-    # A peak from a file of format 1 has no expectation of its own, and its model has no lags.
-    expected, spread = (
-        np.where(np.isnan(peaks.expected), steady, peaks.expected),
-        y_scale.spread[assets],
-    )
+    spread = y_scale.spread[assets]
     return [shares, expected * spread + y_scale.centre[assets], *(size * spread for size in sizes)]

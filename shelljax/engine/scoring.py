@@ -57,7 +57,8 @@ def judge(
     devices, assets = fitted.devices, batch.assets
     numbers = np.full((len(assets), batch.lengths.max(), 4), np.nan, np.float32)
     codes = np.full(numbers.shape[:2], monitor.Status.MISSING, np.int8)
-    following, found = np.isin(assets, followed), []
+    following = np.isin(assets, followed)
+    found: list[tuple[np.ndarray, ...]] = []
 
     def collect(tile: tiles.Tile, output: tuple[jax.Array, ...]) -> None:
         number, code = devices.fetch(output[:2])

@@ -128,7 +128,7 @@ def sweep(
     collect: Callable[[Tile, PyTree], None] | None = None,
     length: int | None = None,
 ) -> PyTree:
-    """Run `function(model, carry, *rows) -> (carry, output)` on a batch's rows, as `cut` gives them.
+    """Run `function(model, carry, *rows) -> (carry, output)` on the rows that `cut` gives.
 
     `carry` has a leading axis over the batch's assets, and its last value is returned. Each tile's
     output, still on the device, goes to `collect`.

@@ -4,18 +4,20 @@ An event owns the channels that have been at fault in it, and takes their later 
 that no event owns opens its own, unless it has been part of a standing one all along.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from shelljax.values.stacks import take
 from shelljax.values.state import Causes
 
 # Progress towards closing is counted in whole ticks, so that chunking cannot round it.
 TICKS = 10_000
-# At conditions where it never showed, an event waits this many times its alarms, up to this many
-# gaps: four weeks of ten-minute rows, which outlasts a calm.
-_PATIENCE, _MOST_GAPS = 50, 200
+# A lasting event must stay quiet for a multiple of its rows in alarm: the first at conditions where
+# it showed, the second elsewhere. At most this many gaps: weeks of ten-minute rows, a long calm.
+_PATIENCE, _MOST_GAPS = (1, 50), 200
 # Like conditions lie within this many standard deviations, and this part of the history's range.
 _ALIKE, _MARGIN = 2, 0.1
 # A channel at this part of its limit has not recovered. Healthy ones are there in 3 % of rows.
@@ -51,11 +53,12 @@ class Cause:
     tallied: int = 0
     earlier: int = 0
     rows: list[int] = field(default_factory=list)
+    beside: set[int] = field(default_factory=set)
 
     @classmethod
     def resumed(cls, causes: Causes, line: int, alarms: int) -> "Cause":
         """An open event of the stream."""
-        owned, opener, lasting, age, idle, quiet, excess, shown = (part[line] for part in causes)
+        owned, beside, opener, lasting, age, idle, quiet, excess, shown = take(causes, line)
         channels = sorted(np.flatnonzero(owned).tolist(), key=lambda channel: channel != opener)
         return cls(
             line,
@@ -67,6 +70,7 @@ class Cause:
             bool(lasting),
             int(quiet),
             earlier=alarms,
+            beside=set(np.flatnonzero(beside).tolist()),
         )
 
     @property
@@ -77,7 +81,7 @@ class Cause:
     def tally(self, trail: Trail) -> None:
         """Bring the sums up to date with the alarms."""
         if rows := self.rows[self.tallied :]:
-            excess, own = trail.excess[rows], np.ix_(rows, np.array(self.channels, int))
+            excess, own = trail.excess[rows], np.ix_(np.array(rows), np.array(self.channels, int))
             # A wild row says no more of who is involved than one at the limit.
             self.excess = self.excess + np.clip(excess, -1, 1).sum(axis=0, dtype=float)
             at = trail.conditions[rows][
@@ -105,29 +109,38 @@ class Router:
     ) -> None:
         self._trail, self._lines, self._ranges, self._gap = trail, lines, ranges, gap
         self.all, self._open = list(carried), list(carried)
-        self._owner = {channel: cause for cause in carried for channel in cause.channels}
+        self._owners: defaultdict[int, list[Cause]] = defaultdict(list)
+        for cause in carried:
+            for channel in cause.channels:
+                self._owners[channel].append(cause)
 
-    def take(self, line: int, clock: int, faulty: list[int], lasting: list[int], lead: int) -> None:
+    def take(self, line: int, clock: int, faulty: list[int], lasting: set[int], lead: int) -> None:
         """An alarm, with its `faulty` channels, worst first, and those whose average is over.
 
         With no channel at fault it goes to the event that owns its `lead`, or else to the latest.
         """
         if not faulty:
-            cause = self._owning(lead, clock) or max(
+            cause = self._owning(lead, line, clock) or max(
                 self._active(clock), key=lambda one: one.latest, default=None
             )
             return self._give(cause or self._start(clock), line, clock)
-        owners = [self._owning(channel, clock) for channel in faulty]
+        owners = [self._owning(channel, line, clock) for channel in faulty]
         for index, channel in enumerate(faulty):
             if owners[index] is None:
                 cause = self._joined(channel, line, clock, owners) or self._start(clock)
-                owners[index] = self._owner[channel] = cause
-                cause.channels.append(channel)
-        for channel in lasting:
-            self._owner[channel].lasting = True
-        for cause in owners:
+                owners[index] = cause
+                if channel not in cause.channels:
+                    self._owners[channel].append(cause)
+                    cause.channels.append(channel)
+        for channel, cause in zip(faulty, owners, strict=True):
             assert cause is not None
+            cause.lasting |= channel in lasting
             self._give(cause, line, clock)
+        if len(distinct := set(owners)) > 1:
+            for cause in filter(None, distinct):
+                cause.beside.update(
+                    c for c, o in zip(faulty, owners, strict=True) if o is not cause
+                )
         return None
 
     def finish(self, clock: int) -> list[Cause]:
@@ -151,9 +164,17 @@ class Router:
         self._open.append(cause)
         return cause
 
-    def _owning(self, channel: int, clock: int) -> Cause | None:
-        cause = self._owner.get(channel)
-        return None if cause is None or self._closes(cause, clock - 1) else cause
+    def _owning(self, channel: int, line: int, clock: int) -> Cause | None:
+        """An event that has paused takes a channel's alarms only if they lean the same way."""
+        for cause in sorted(self._owners[channel], key=lambda one: -one.latest):
+            if self._closes(cause, clock - 1):
+                continue
+            if clock - cause.latest <= self._gap:
+                return cause
+            cause.tally(self._trail)
+            if cause.excess[channel] * self._trail.excess[line, channel] >= 0:
+                return cause
+        return None
 
     def _active(self, clock: int) -> list[Cause]:
         return [cause for cause in self._open if clock - cause.latest <= self._gap]
@@ -182,11 +203,11 @@ class Router:
         if closes:
             self._open.remove(cause)
             for channel in cause.channels:
-                del self._owner[channel]
+                self._owners[channel].remove(cause)
         return closes
 
     def _quiet(self, cause: Cause, clock: int) -> np.ndarray:
-        """A lasting event's progress at its last alarm, or at the batch's start, and at each row since.
+        """A lasting event's progress at its last alarm or the batch's start, and at later rows.
 
         A change that shows only at high load is not over because the load is low, so rows count in
         full only at conditions like those where it showed.
@@ -204,8 +225,9 @@ class Router:
         spread = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
         near = np.abs(trail.conditions[since] - mean) <= _ALIKE * spread + _MARGIN * self._ranges
         alike = (near | (count == 0) | (self._ranges == 0)).all(axis=1)
-        wait = np.clip(_PATIENCE * cause.alarms, self._gap, _MOST_GAPS * self._gap)
-        ticks = np.cumsum(np.where(alike, TICKS, TICKS * self._gap // wait))
+        patience = np.where(alike, _PATIENCE[0], _PATIENCE[1])
+        wait = np.clip(patience * cause.alarms, self._gap, _MOST_GAPS * self._gap)
+        ticks = np.cumsum(TICKS * self._gap // wait.astype(np.int64))
         signs = np.sign(cause.excess[cause.channels])
         lingers = (trail.excess[since][:, cause.channels] * signs > _UNRECOVERED).any(axis=1)
         return np.append(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
@@ -23,8 +23,8 @@ class Blame:
         actual: What this one gave.
         band: The standard deviation of healthy rows about `expected`.
         departure: What raised the alarm: how far the channel lay from what the conditions and the
-            other channels imply, in that row or averaged over the last few. NaN for a model that
-            does not judge channels one by one.
+            other channels imply, in that row if it is large, or else averaged over the last few.
+            NaN for a model that does not judge channels one by one.
         departure_band: The standard deviation of that figure on a healthy machine.
     """
 
@@ -54,8 +54,8 @@ class Event:
         trend: The trend at the peak.
         kind: "sudden" if its first row was over a limit on its own, "slow" if only an average was.
         open: Whether later rows can still prolong it.
-        channels: The channel that opened it, then the others to blame, worst first.
         severity: How far over its limit it was at the peak; 1 is the limit.
+        channels: The channel that opened it, then the others to blame, worst first.
     """
 
     asset: str | None
@@ -70,8 +70,8 @@ class Event:
     trend: float
     kind: str
     open: bool
+    severity: float = field(default=math.nan, kw_only=True)
     channels: tuple[Blame, ...]
-    severity: float = math.nan
 
     @property
     def id(self) -> str:
@@ -98,7 +98,8 @@ def describe(
     """`blame` holds the shares, expected values, bands, departures and theirs, at the peaks."""
     (spans, peaks, causes), (shares, expected, *sizes) = table, blame
     shares = _shares(peaks, shares)
-    weights = np.where(np.isfinite(peaks.responses), np.abs(shares), 0)
+    ours = np.isfinite(peaks.responses) & (causes.owned | ~causes.beside)
+    weights = np.where(ours, np.abs(shares), 0)
 
     def blamed(event: int) -> tuple[Blame, ...]:
         worst = np.argsort(-weights[event], kind="stable")[:_MOST_BLAMED]

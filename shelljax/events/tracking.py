@@ -28,11 +28,11 @@ def start(state: State, assets: int, columns: Columns) -> Stream:
     """A stream that has seen no row."""
     rows, times, scores = np.zeros(0, np.int64), np.full(0, NO_TIME), np.zeros(0, np.float32)
     x, y = (np.zeros((0, len(part.names))) for part in columns)
-    flags, narrow = np.zeros(0, bool), y.astype(np.float32)
+    flags, cells, narrow = np.zeros(0, bool), y.astype(bool), y.astype(np.float32)
     events = EventTable(
         Spans(rows, rows, times, flags, rows, times, rows),
         Peaks(rows, times, scores, scores, scores, x, y, narrow, narrow, narrow, y.astype(np.int8)),
-        Causes(y.astype(bool), rows, flags, rows, rows, rows, y, np.zeros((0, 3, x.shape[1]))),
+        Causes(cells, cells, rows, flags, rows, rows, rows, y, np.zeros((0, 3, x.shape[1]))),
     )
     rows_seen, last_time = np.zeros(assets, np.int64), np.full(assets, NO_TIME)
     return Stream(state, rows_seen, last_time, events, behaviour.none(y.shape[1]))
@@ -87,8 +87,8 @@ def _deal(
     member_of[batch.assets] = np.arange(len(batch.assets))
     for line, member in enumerate(member_of[carried.spans.asset].tolist()):
         if member >= 0:
-            alarms = int(carried.spans.alarms[line])
-            resumed[member].append(Cause.resumed(carried.causes, line, alarms))
+            so_far = int(carried.spans.alarms[line])
+            resumed[member].append(Cause.resumed(carried.causes, line, so_far))
 
     alarms = np.flatnonzero(verdicts.status[at] == Status.ALARM)
     sizes = np.abs(details.excess[alarms])
@@ -105,7 +105,7 @@ def _deal(
         routers[member] = Router(trail, lines, ranges, rules.gap, resumed[member])
     lists = (part.tolist() for part in (details.member[alarms], alarms, clock[alarms], leads))
     for member, line, tick, lead, (a, b) in zip(*lists, cuts, strict=True):
-        lasting = [channels[cell] for cell in range(a, b) if lasts[cell]]
+        lasting = {channels[cell] for cell in range(a, b) if lasts[cell]}
         routers[member].take(line, tick, channels[a:b], lasting, lead)
 
     counts, dealt = judged.sum(axis=1), []
@@ -125,9 +125,9 @@ def _tabulate(
     """The events of these causes, each at the clock `now`."""
     if not causes:
         return take(stream.open, slice(0))
-    owned = np.zeros((len(causes), stream.open.causes.owned.shape[1]), bool)
+    owned, beside = np.zeros((2, len(causes), stream.open.causes.owned.shape[1]), bool)
     for line, cause in enumerate(causes):
-        owned[line, cause.channels] = True
+        owned[line, cause.channels] = beside[line, list(cause.beside)] = True
     facts = [
         (
             c.lasting,
@@ -143,7 +143,7 @@ def _tabulate(
     ]
     lasting, opened, latest, quiet, carried, alarms, counts, opener = np.array(facts, np.int64).T
     sums = (np.array([getattr(cause, part) for cause in causes]) for part in ("excess", "shown"))
-    told = Causes(owned, opener, lasting > 0, now - opened, now - latest, quiet, *sums)
+    told = Causes(owned, beside, opener, lasting > 0, now - opened, now - latest, quiet, *sums)
 
     # Each event has a line among the carried ones, or among those with new alarms, or in both.
     grown = np.flatnonzero(counts)

@@ -15,13 +15,8 @@ from shelljax.model import _channels, _distance, _limits, _reference
 from shelljax.model._config import Config
 from shelljax.model._crossfit import Crossfit
 from shelljax.model._history import BLOCKS, FOLDS, History, in_time_order
-from shelljax.model._limits import POINTS, at_rate
+from shelljax.model._limits import POINTS
 
-# A lone channel's row names a fault beside a standing one. At this part of the row's rate it is
-# about as sensitive as the row's distance, which a single channel must share with the others' noise.
-_SPIKE_SHARE = 0.1
-# An average of capped rows must be able to reach its limit.
-_REACHABLE = 0.8
 _PAPER_LIMIT = 4.0
 _PAPER_WARM_UP = 30
 
@@ -31,8 +26,8 @@ class Calibration(NamedTuple):
 
     `damping` multiplies whitened channels, and `steadiness` again in the trend. `shares` is what
     each adds to a healthy squared distance. `bound` caps a row in the trend, `quiet` is the shell's
-    inner limit, and the tables give the outer ones by rate. `events` is the events for each row
-    that each comparison raises at the limits of its table.
+    inner limit, and the tables give the outer ones by rate. `by_budget` gives them, and then the
+    three views', by events for each row; `budget_rates` is the share of held-out rows over those.
     """
 
     metric: metric.Metric
@@ -47,11 +42,12 @@ class Calibration(NamedTuple):
     row_table: Float[Array, " rates"]
     trend_table: Float[Array, " rates"]
     views: _channels.Views
-    events: Float[Array, "4 rates"]
+    by_budget: Float[Array, "5 rates"]
+    budget_rates: Float[Array, " rates"]
 
 
 class Findings(NamedTuple):
-    """What calibration saw: rows it used, their share of independent ones, and rates by rate."""
+    """The rows used, the share that is independent, and those over a limit, by rate."""
 
     used: Bool[Array, " rows"]
     independent: Float[Array, ""]
@@ -60,19 +56,16 @@ class Findings(NamedTuple):
 
 def limits(config: Config, calibration: Calibration) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The distances of a row and of the trend that are over the limit."""
-    rates = _limits.rates(config, calibration.events)
-    row, trend = (
-        at_rate(calibration.row_table, rates[0]),
-        at_rate(calibration.trend_table, rates[1]),
-    )
+    row = _limits.read(config, calibration.row_table, calibration.by_budget[0])
+    trend = _limits.read(config, calibration.trend_table, calibration.by_budget[1])
     # When every channel is constant the shell is a point, and the limits must stay off it.
     return jnp.maximum(row, 1e-3 * calibration.bound), jnp.maximum(trend, 1e-4 * calibration.bound)
 
 
 def channel_limits(config: Config, calibration: Calibration) -> Float[Array, "3 channels"]:
     """The departure at which each view of each channel is over its limit."""
-    rates = _limits.rates(config, calibration.events)[jnp.array([0, 2, 3])]
-    multiples = jnp.maximum(jax.vmap(at_rate)(calibration.views.tables, rates), 1)
+    read = jax.vmap(partial(_limits.read, config))
+    multiples = jnp.maximum(read(calibration.views.tables, calibration.by_budget[2:]), 1)
     return multiples[:, None] * calibration.views.spread / jnp.asarray(config.channel_weights)[None]
 
 
@@ -82,6 +75,15 @@ def _paper_shell(distances: Array, keep: Array) -> Shell:
     stream = jnp.where(keep, distances, jnp.nan)[:, None]
     state, _ = comparator.scan(setup, comparator.init(setup, distances.dtype), stream)
     return Shell(state.radius, sqrt(state.variance))
+
+
+def _damping(whitened: Array, counted: Array) -> Float[Array, "folds+1 channels"]:
+    """Kurtosis costs weight, or a channel prone to spikes would spend the false alarms of all."""
+    count, second, fourth = (
+        leave_out(jnp.where(counted, whitened**power, 0).sum(axis=1)) for power in (0, 2, 4)
+    )
+    kurtosis = ratio(fourth, count) / jnp.maximum(ratio(second, count), 1) ** 2
+    return jnp.maximum(kurtosis / 4, 1) ** -0.35
 
 
 def _learn_metric(
@@ -101,12 +103,7 @@ def _learn_metric(
     )
     whitened = jax.vmap(metric.whiten)(others, jnp.where(kept, standardized, 0))
 
-    # A channel prone to spikes would spend the false alarms of all, so kurtosis costs it weight.
-    count, second, fourth = (
-        leave_out(jnp.where(seen & kept, whitened**power, 0).sum(axis=1)) for power in (0, 2, 4)
-    )
-    kurtosis = ratio(fourth, count) / jnp.maximum(ratio(second, count), 1) ** 2
-    damping = jnp.maximum(kurtosis / 4, 1) ** -0.35
+    damping = _damping(whitened, seen & kept)
     departures = jax.vmap(_others.departures)(others, whitened)
     floor = jnp.where(_reference.constant(reference), 0, jnp.sqrt(floor * learned.precision))
     return learned, damping[FOLDS], floor, whitened * damping[:FOLDS, None], departures
@@ -171,35 +168,35 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
         tables = [jnp.full(POINTS, s.radius + _PAPER_LIMIT * s.half_thickness) for s in shells]
         sigma_m = in_time_order(norm(sqrt(expected.variance) * units * weights[None, None]))
         scores = [shell.score(s, one[0], sigma_m) for s, one in zip(shells, series, strict=True)]
-        over = jnp.broadcast_to((jnp.maximum(*scores) > _PAPER_LIMIT)[:, None], (len(keep), POINTS))
+        over = (jnp.maximum(*scores) > _PAPER_LIMIT)[None, :, None]
+        over = jnp.broadcast_to(over, (2, len(keep), POINTS))
         quiet = shells[0].radius - _PAPER_LIMIT * shells[0].half_thickness
         views = _channels.Views(
             jnp.ones((3, channels), dtype), jnp.full((3, POINTS), _limits.NEVER, dtype)
         )
-        events = jnp.ones((4, POINTS), dtype)
+        by_budget = jnp.concatenate([jnp.stack(tables), views.tables])
     else:
         shells = [shell.of_distances(*one) for one in series]
-        spread, largest = _channels.measure(
+        spread, largest, white = _channels.measure(
             in_time_order(departures), keep, ~absent, floor, weights
         )
-        sized = jnp.stack([compared.distance, trend, largest[1], largest[2], largest[0]])
-        kept = jnp.stack([keep, settled, settled, settled, keep])
-        parts = jnp.array([*_limits.SHARES, _SPIKE_SHARE], dtype)
-        bounded = jnp.array([False, True, True, True, False])
-        found, passed = jax.lax.map(
-            lambda one: _limits.tabulate(*one), (sized, kept, parts, bounded)
+        comparisons = (
+            jnp.stack([compared.distance, trend, *largest]),
+            jnp.stack([keep, settled, keep, settled, settled]),
+            jnp.array(_limits.SHARES, dtype),
+            jnp.array(_limits.EVENT_SHARES, dtype),
+            jnp.array([False, True, False, True, True]),
         )
-        most = _channels.CAP * weights.max()
-        ceiling = _REACHABLE * jnp.stack([never, bound, most, most, never])
-        found = jnp.minimum(found, ceiling[:, None])
-        tables, over = list(found[:2]), passed[:4].any(axis=0)
-        views = _channels.Views(spread, found[jnp.array([4, 2, 3])])
-        events = jax.lax.map(
-            lambda one: _limits.event_rates(*one, config.alarms.event_gap),
-            (sized[:4], kept[:4], found[:4], parts[:4]),
-        )
+        tabulate = partial(_limits.tabulate, gap=config.alarms.event_gap)
+        found, passed = jax.lax.map(lambda one: tabulate(*one), comparisons)
+        # A short history cannot show how far the largest of many channels goes.
+        found = found.at[2:].max(white[:, None, None] * _limits.of_white_noise(channels, dtype))
+        by_rate, by_budget = found.at[1].min(_channels.REACHABLE * bound).swapaxes(0, 1)
+        tables, views = list(by_rate[:2]), _channels.Views(spread, by_rate[2:])
+        over = passed[:2].any(axis=0) | passed[3:].any(axis=0)
         quiet = low * ratio(low, middle) ** 1.5
 
+    rates, budget_rates = masked_mean(over.astype(dtype), keep[None, :, None], 1)
     calibration = Calibration(
         learned,
         damping,
@@ -213,9 +210,8 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
         tables[0],
         tables[1],
         views,
-        events,
+        by_budget,
+        budget_rates,
     )
     independent = _tail.independent_share(compared.distance, keep)
-    return calibration, Findings(
-        keep, independent, masked_mean(over.astype(dtype), keep[:, None], 0)
-    )
+    return calibration, Findings(keep, independent, rates)

@@ -19,7 +19,9 @@ ROW, LEVEL, ONSET = range(3)
 # In rows. The fast average cuts white noise to a quarter; the slow one outlasts 25 of its spans.
 _FAST, _SLOW = 8, 200
 # Rows are capped at this many of the level's deviations: three of their own, if noise is white.
-CAP = 12.0
+_CAP = 12.0
+# An average of capped rows must be able to reach its limit.
+REACHABLE = 0.8
 # A channel that never varied still needs a scale: half that of the average of white noise.
 _LEAST_SPREAD = 0.125
 
@@ -82,42 +84,58 @@ def measure(
     seen: Bool[Array, "rows channels"],
     floor: Float[Array, " channels"],
     weights: Float[Array, " channels"],
-) -> tuple[Float[Array, "3 channels"], Float[Array, "3 rows"]]:
+) -> tuple[Float[Array, "3 channels"], Float[Array, "3 rows"], Float[Array, " 3"]]:
     """Each view's spread over healthy departures, and each row's largest channel in those units.
 
+    Last, what white noise would give in those units.
     Averaging does not shrink the `floor`: a slow reading stays on one side of its rounding.
     """
 
+    def square(view: Array) -> Array:
+        return masked_mean(view**2, keep[:, None] & seen, 0)
+
+    # A short history holds few averages, which may be small by chance. None is taken for steadier
+    # than white noise's, with the error of the fit's own mean.
+    count = jnp.maximum(jnp.sum(keep[:, None] & seen, axis=0), 1).astype(rows.dtype)
+    white = square(rows) * (1 / (2 * _FAST - 1) + 2 / count)
+
     def spread(view: Array) -> Array:
-        square = masked_mean(view**2, keep[:, None] & seen, 0) + floor**2
-        return jnp.maximum(jnp.sqrt(square), _LEAST_SPREAD)
+        return jnp.maximum(jnp.sqrt(jnp.maximum(square(view), white) + floor**2), _LEAST_SPREAD)
 
     start, never = init(rows.shape[1], rows.dtype), jnp.zeros_like(keep)
-    cap = CAP * spread(_average(start, rows, keep, never)[1])[None]
+    cap = _CAP * spread(_average(start, rows, keep, never)[1])[None]
     _, level, onset = _average(start, jnp.clip(rows, -cap, cap), keep, never)
     spreads = jnp.stack([spread(rows), spread(level), spread(onset)])
     views = jnp.abs(jnp.stack([rows, level, _outward(onset, level)]))
-    return spreads, (views * (weights[None] / spreads)[:, None]).max(axis=2)
+    least = jnp.sqrt(jnp.stack([square(rows), white, white])) * weights[None] / spreads
+    return spreads, (views * (weights[None] / spreads)[:, None]).max(axis=2), least.mean(axis=1)
+
+
+def cap_of(limits: Float[Array, "3 channels"], spread: Float[Array, "3 channels"]) -> Array:
+    """The most that a row's departure counts for in an average."""
+    return jnp.maximum(_CAP * spread[LEVEL], limits[LEVEL] / REACHABLE)
 
 
 def judge(
     metric: Metric,
     limits: Float[Array, "3 channels"],
-    cap: Float[Array, " channels"],
+    spread: Float[Array, "3 channels"],
     state: State,
     whitened: Float[Array, "rows channels"],
+    weight: Float[Array, " rows"],
     seen: Bool[Array, "rows channels"],
     counts: Bool[Array, " rows"],
     restarts: Bool[Array, " rows"],
     alone: Bool[Array, " rows"],
 ) -> tuple[State, Signs]:
-    """Average in the rows that count, and hold each view against its limit.
+    """Average in the rows that count, times their `weight`, and hold each view to its limit.
 
     The level starts afresh at `restarts`. A row is over on its own only if it may stand `alone`.
     """
+    cap = cap_of(limits, spread)
     given = jnp.where(counts[:, None], _others.departures(metric, whitened), 0)
     departure, capped = _others.explain_away(metric, given, limits[ROW][None], cap)
-    state, level, onset = _average(state, capped, counts, restarts)
+    state, level, onset = _average(state, capped * weight[:, None], counts, restarts)
     level, onset = (
         _others.explain_away(metric, view, limits[index][None], cap)[0]
         for index, view in ((LEVEL, level), (ONSET, onset))

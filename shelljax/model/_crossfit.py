@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _loops, _moments, _noise, _tail, kriging
 from shelljax.core._moments import Moments
-from shelljax.core._numerics import dot, masked_mean, ratio, squared_distances
+from shelljax.core._numerics import dot, leave_out, masked_mean, ratio, squared_distances
 from shelljax.core._reductions import sort_kept
 from shelljax.model import _history, _lags, _reference
 from shelljax.model._config import Config
@@ -132,6 +132,11 @@ def crossfit(
     )
     apart = squared_distances(layout.mean, layout.mean.T, scales)
     extent = jnp.sqrt(masked_mean(remoteness**2, valid))
+    elsewhere = leave_out(_fold_totals(jnp.ones_like(labels), labels, slots))[:FOLDS] > 0
+    _, unseen_by = jax.vmap(_reference.nearest, (None, 0, None, 0))(
+        layout.mean, elsewhere, scales, conditions
+    )
+    remoteness = jnp.where(jnp.isfinite(unseen_by), unseen_by, remoteness)
 
     @jax.jit
     def one_round(estimate: _Estimate, steps: Array) -> tuple[_Estimate, Crossfit]:

@@ -130,10 +130,8 @@ def fit(
     calibration, findings = _calibration.calibrate(config, steady, fitted)
     reference = fitted.reference._replace(edge=jnp.asarray(jnp.inf, responses.dtype))
     if config.method == "calibrated":
-        remoteness, precision = fitted.held_out.remoteness.ravel(), calibration.metric.precision
-        reference = _reference.with_edges(
-            reference, fitted.clusters, remoteness, history.valid.ravel(), precision
-        )
+        remoteness, valid = fitted.held_out.remoteness.ravel(), history.valid.ravel()
+        reference = _reference.with_edges(reference, fitted.clusters, remoteness, valid)
 
     counted = fitted.kept[..., None] & ~jnp.isnan(history.responses)
     spread, left = (

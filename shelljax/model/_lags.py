@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _averages, _loops, _moments
-from shelljax.core._numerics import dot, leave_out, masked_mean, ratio, rows_dot
+from shelljax.core._numerics import dot, leave_out, ratio, rows_dot
 from shelljax.model import _history
 from shelljax.model._config import Config
 from shelljax.model._history import BLOCKS, FOLDS
@@ -23,9 +23,11 @@ from shelljax.model._history import BLOCKS, FOLDS
 # Sums of these match any single lag between them to about 2 % of its step.
 _TIME_CONSTANTS = (1.5, 4.5, 13.5, 40.0, 120.0)
 # Penalties to choose from, for each row. The last leaves no lag; under the first, float32 fails.
-_RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e6)
+_RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1e6)
 # A channel takes lags if the folds left out gain this share, and this many standard errors.
 _LEAST_GAIN, _SURE = 0.05, 2.0
+# A pause tends to end far from settled, so its unknown past gets twice the usual deviation.
+_UNSETTLED = 4.0
 
 
 class Lags(NamedTuple):
@@ -162,7 +164,10 @@ def fit(
         return solved[:, width:], jnp.nan_to_num(jnp.sum(errors**2, axis=1), nan=jnp.inf)
 
     solved, errors = lax.map(solve, jnp.array(_RIDGES, dtype))
-    best = errors.sum(axis=1).argmin(axis=0)[None, None]
+    # The heaviest penalty that is about as good: light ones lean on how the conditions go together.
+    totals = errors.sum(axis=1)
+    good = totals <= (1 + _LEAST_GAIN) * totals.min(axis=0, keepdims=True)
+    best = jnp.where(good, jnp.arange(len(_RIDGES))[:, None], 0).max(axis=0)[None, None]
     gains = 1 - ratio(jnp.take_along_axis(errors, best, 0)[0], errors[-1])
     gain = gains.mean(axis=0)
     taken = (gain > _LEAST_GAIN) & (gain > _SURE * gains.std(axis=0, ddof=1) / FOLDS**0.5)
@@ -185,14 +190,14 @@ def _described(lags: Lags, past: Past, kept: Bool[Array, "folds rows"]) -> Lags:
     # Fast averages are learned first, so what stays unknown is the sum of the slower ones.
     slower = jnp.repeat(lags.time_constants[None] >= lags.time_constants[:, None], width, axis=1)
     left = variances(second_moments(past.trailing), slower[..., None] * lags.coefficients[None])
-    doubt = -jnp.diff(lax.cummax(left, reverse=True), axis=0, append=0)
+    doubt = -_UNSETTLED * jnp.diff(lax.cummax(left, reverse=True), axis=0, append=0)
 
     # A step shows from its first row on, so the gap is measured from there.
     after = jnp.geomspace(0.1, 4 * lags.time_constants.max(), 64).astype(doubt.dtype)
     fading = jnp.exp(-(1 + jnp.append(0, after))[:, None] / lags.time_constants[None])
     gaps = dot(fading, lags.coefficients.reshape(count, -1)).reshape(len(fading), width, -1)
-    centred = past.drivers - masked_mean(past.drivers, kept[..., None], (0, 1))[None, None]
-    sizes = variances(second_moments(centred), gaps)
+    # Steps like the history's own: those of a condition that only ever drifts were never seen.
+    sizes = variances(second_moments(past.trailing[..., :width]), gaps)
     folds = jnp.log(jnp.maximum(ratio(sizes[:1], sizes[1:]), 1)) / 2
     settling = jax.vmap(lambda fallen: jnp.interp(1.0, fallen, after), 1)(lax.cummax(folds))
     return lags._replace(doubt=doubt, settling=jnp.where(sizes[0] > 0, settling, 0))

@@ -1,29 +1,33 @@
 """Limits from held-out rows, for any false-alarm rate or budget of events.
 
-Four comparisons can raise an alarm: the row, the trend, and each channel's level and onset. Each has
-a table of limits, so that the rate can change without a refit.
+Four comparisons can raise an alarm: the row, the trend, and each channel's level and onset. Each
+has a table of limits, so that the rate can change without a refit.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _tail
-from shelljax.core._numerics import quantiles, ratio
+from shelljax.core._numerics import quantiles
 from shelljax.core._reductions import sort_kept
 from shelljax.model._config import Config
 from shelljax.model._history import FOLDS, in_time_order
 
 # Tables run from a rate of 1 down to 10^-9.
 _DECADES, POINTS = 9, 55
-# Each comparison's part of a rate. The averages need little: they find a fault many rows over.
-SHARES = (0.8, 0.1, 0.05, 0.05)
+# The parts of a rate that go to the row, the trend, and a channel's row, level and onset. The
+# averages need little, since they find a fault many rows over. A channel's row only names a fault
+# beside a standing one, and at its part is about as sensitive as the whole row's distance.
+SHARES = (0.8, 0.1, 0.1, 0.05, 0.05)
 # And of a budget. A lone row is seldom worth a visit, and most faults begin as an onset.
-_EVENT_SHARES = (0.15, 0.1, 0.15, 0.6)
-# The mean length of spells is measured where there are this many, which gives it to about half.
+EVENT_SHARES = (0.1, 0.05, 0.0125, 0.05, 0.8)
+# Spells are counted as far as there are this many, which gives their rate to about half.
 _FEWEST_SPELLS = 5
+# An average of white noise that passes its limit stays there for at most about this many rows.
+_SPELL = 4
 # A limit that nothing reaches, and that stays finite when multiplied.
 NEVER = 1e20
 
@@ -36,50 +40,68 @@ def table_rates() -> list[float]:
 def at_rate(table: Float[Array, " rates"], rate: ArrayLike) -> Float[Array, ""]:
     """Read a table at any false-alarm rate."""
     decades = -jnp.log10(jnp.asarray(rate, table.dtype))
-    return quantiles(table, jnp.int32(POINTS), decades / _DECADES)
+    return quantiles(table, jnp.int32(POINTS), jnp.clip(decades / _DECADES, 0, 1))
 
 
 def tabulate(
-    sizes: Float[Array, " rows"], keep: Bool[Array, " rows"], share: ArrayLike, bounded: ArrayLike
-) -> tuple[Float[Array, " rates"], Bool[Array, "rows rates"]]:
-    """Limits by rate, and which rows pass the limits that were set without their fold."""
-    independent = _tail.independent_share(sizes, keep)
-    fold = in_time_order(jnp.broadcast_to(jnp.arange(FOLDS)[:, None], (FOLDS, len(keep) // FOLDS)))
-    rates = share * jnp.array(table_rates(), sizes.dtype)
-
-    def without(left_out: Array) -> Array:
-        chosen = keep & (fold != left_out)
-        ordered = sort_kept(sizes, chosen)
-        return _tail.limits(ordered, chosen.sum(), independent, rates, bounded=bounded)
-
-    tables = lax.cummax(lax.map(without, jnp.arange(FOLDS + 1)), axis=1)
-    return tables[FOLDS], sizes[:, None] > tables[fold]
-
-
-def event_rates(
     sizes: Float[Array, " rows"],
     keep: Bool[Array, " rows"],
-    table: Float[Array, " rates"],
     share: ArrayLike,
+    event_share: ArrayLike,
+    bounded: ArrayLike,
+    gap: ArrayLike,
+) -> tuple[Float[Array, "2 rates"], Bool[Array, "2 rows rates"]]:
+    """A comparison's limits by rate and by budget, and the rows that pass them.
+
+    By rate, a row is held against the limits that were set without its fold.
+    """
+    independent = _tail.independent_share(sizes, keep)
+    fold = in_time_order(jnp.broadcast_to(jnp.arange(FOLDS)[:, None], (FOLDS, len(keep) // FOLDS)))
+    rates = jnp.array(table_rates(), sizes.dtype)
+
+    def without(left_out: Array) -> Array:
+        # The last turn reads all the folds again, over the whole range of rates.
+        chosen, asked = keep & (fold != left_out), rates * jnp.where(left_out > FOLDS, 1, share)
+        ordered = sort_kept(sizes, chosen)
+        return _tail.limits(ordered, chosen.sum(), independent, asked, bounded=bounded)
+
+    tables = lax.cummax(lax.map(without, jnp.arange(FOLDS + 2)), axis=1)
+    events = _event_rates(keep[:, None] & (sizes[:, None] > tables[-1:]), keep, rates, gap)
+    by_budget = jnp.interp(-jnp.log(rates * event_share), -jnp.log(events), tables[-1])
+    passed = jnp.stack([sizes[:, None] > tables[fold], sizes[:, None] > by_budget[None]])
+    return jnp.stack([tables[FOLDS], by_budget]), passed
+
+
+def _event_rates(
+    over: Bool[Array, "rows rates"],
+    keep: Bool[Array, " rows"],
+    rates: Float[Array, " rates"],
     gap: ArrayLike,
 ) -> Float[Array, " rates"]:
-    """The events for each row at a table's limits: the rate, over the rows that make an event."""
-    over = keep[:, None] & (sizes[:, None] > table[None])
+    """Spells of alarms for each row: counted where there are some, and then falling as the rate."""
     clock = jnp.cumsum(keep, dtype=jnp.int32)[:, None]
     latest = lax.associative_scan(jnp.maximum, jnp.where(over, clock, -(2**30) - 2**29))
     opens = over & (clock - jnp.roll(latest, 1, axis=0).at[0].set(-(2**30)) > gap)
-    rows, spells = (part.sum(axis=0).astype(table.dtype) for part in (over, opens))
-    point = jnp.arange(POINTS)
-    measured = jnp.where(spells >= jnp.minimum(_FEWEST_SPELLS, spells.max()), point, 0).max()
-    length = jnp.maximum(ratio(rows, spells)[jnp.minimum(point, measured)], 1)
+    spells, point = jnp.maximum(opens.sum(axis=0), 1).astype(rates.dtype), jnp.arange(POINTS)
+    last = jnp.where(spells >= jnp.minimum(_FEWEST_SPELLS, spells.max()), point, 0)
+    last = jnp.where(opens.any(axis=0), last, 0).max()
+    spells = jnp.where(point <= last, spells, spells[last] * rates / rates[last])
     # At high rates spells merge, which is no way to meet a budget.
-    return lax.cummax(share * jnp.array(table_rates(), table.dtype) / length, reverse=True)
+    falling = lax.cummax(spells, reverse=True) * 0.999 ** point.astype(rates.dtype)
+    return falling / jnp.maximum(keep.sum(), 1).astype(rates.dtype)
 
 
-def rates(config: Config, events: Float[Array, "4 rates"]) -> Float[Array, " 4"]:
-    """The rate at which to read each comparison's table, given their `event_rates`."""
-    budget = jnp.asarray(config.false_event_rate, events.dtype)
-    wanted = jnp.maximum(budget, 1e-20) * jnp.array(_EVENT_SHARES, events.dtype)
-    logs = jnp.log(jnp.array(table_rates(), events.dtype))
-    read = jax.vmap(lambda part, table: jnp.interp(-jnp.log(part), -jnp.log(table), logs))
-    return jnp.where(budget > 0, jnp.exp(read(wanted, events)), config.false_alarm_rate)
+def of_white_noise(channels: int, dtype: DTypeLike) -> Float[Array, "3 2 rates"]:
+    """The limits of the three views by rate and by budget, in deviations, on Gaussian noise."""
+    shares = jnp.array([SHARES[2:], EVENT_SHARES[2:]], dtype).T * jnp.array([[1, _SPELL]], dtype)
+    rates = shares[..., None] * jnp.array(table_rates(), dtype)[None, None]
+    return -ndtri(jnp.minimum(rates / (2 * channels), 0.5))
+
+
+def read(
+    config: Config, by_rate: Float[Array, " rates"], by_budget: Float[Array, " rates"]
+) -> Float[Array, ""]:
+    """A comparison's limit under these settings."""
+    budgeted = jnp.greater(config.false_event_rate, 0)
+    asked = jnp.where(budgeted, config.false_event_rate, config.false_alarm_rate)
+    return at_rate(jnp.where(budgeted, by_budget, by_rate), asked)

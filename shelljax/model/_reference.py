@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import kriging
 from shelljax.core._moments import Moments
-from shelljax.core._numerics import dot, quantiles, sqrt, squared_distances
+from shelljax.core._numerics import dot, quantiles, ratio, sqrt, squared_distances
 from shelljax.core._reductions import smallest, sort_kept
 from shelljax.model._config import Config
 
 # A standardized residual is clipped here, so that no distance overflows.
 _FARTHEST = 1e6
-# The history ends where this share of its rows is nearer to a cluster; the rest are stragglers.
+# The history ends where this share of held-out rows is nearer to a cluster. The rest straggle.
 _INSIDE = 0.99
 # A straight line strays by √12 of its standard deviations over one range.
 _STRAY = 12**0.5
@@ -82,27 +82,31 @@ def with_edges(
     clusters: Moments,
     remoteness: Float[Array, " rows"],
     keep: Bool[Array, " rows"],
-    precision: Float[Array, " channels"],
 ) -> Reference:
     """The reference with its doubt about what lies beyond the history's rows.
 
     Kriging assumes that the manifold bends outside as it does inside, and machines do not oblige.
-    A channel is allowed to stray by as much as the conditions moved it. Such errors do not share
-    the noise's correlations, so the allowance grows by the channel's `precision` in the metric.
+    A channel is allowed to stray by as much as its clusters differ. `remoteness` is that of
+    held-out rows, so the edge lies as far out as the limits have been tried.
     """
     share, means = reference.manifold.share, clusters.mean[:, len(reference.scales) :]
-    fitted, _ = kriging.predict_channels(reference.manifold, reference.manifold.centroids)
-    moved = dot(share, (fitted - dot(share, means)[None]) ** 2)
+    moved = dot(share, (means - dot(share, means)[None]) ** 2)
     edge = quantiles(sort_kept(remoteness, keep), keep.sum(), jnp.asarray(_INSIDE, moved.dtype))
-    return reference._replace(edge=edge, bend=_STRAY**2 * moved * jnp.maximum(precision, 1))
+    return reference._replace(edge=edge, bend=_STRAY**2 * moved)
 
 
-def beyond(reference: Reference, expected: Expectation) -> Expectation:
-    """The expectation with the doubt that `with_edges` describes."""
-    outside = jnp.clip(expected.remoteness - reference.edge, 0, 1e6)
-    return expected._replace(
-        variance=expected.variance + outside[:, None] ** 2 * reference.bend[None]
-    )
+def stray(
+    reference: Reference, expected: Expectation, precision: Float[Array, " channels"]
+) -> tuple[Float[Array, "rows channels"], Float[Array, "rows channels"]]:
+    """The variance that rows beyond the edge are allowed on top of their scatter.
+
+    Then all their variance that is an error of extrapolation, kriging's own included. Such errors
+    do not share the noise's correlations, so they count for more by the channel's `precision`.
+    """
+    outside = jnp.clip(expected.remoteness - reference.edge, 0, 1e6)[:, None]
+    kriged = jnp.minimum(ratio(outside, reference.edge), 1) ** 2 * expected.variance
+    whole = (outside**2 * reference.bend[None] + kriged) * jnp.maximum(precision, 1)[None]
+    return whole - kriged, whole
 
 
 def constant(reference: Reference) -> Bool[Array, " channels"]:

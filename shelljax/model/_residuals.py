@@ -8,11 +8,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core import _loops, metric
-from shelljax.core._numerics import norm, sqrt
+from shelljax.core import _loops, _others, metric
+from shelljax.core._numerics import norm, ratio, sqrt
 from shelljax.core._reductions import row_sum, row_sums
 from shelljax.errors import InputError
-from shelljax.model import _calibration, _distance, _history, _lags, _reference
+from shelljax.model import _calibration, _channels, _distance, _history, _lags, _limits, _reference
 from shelljax.model._fit import Model, as_rows
 
 # Standard deviations past its rounding at which a coarse reading counts in full.
@@ -26,7 +26,10 @@ _WIDENED = 0.02
 class Residuals(NamedTuple):
     """`units` standardize residuals, and `weighted` is `whitened` times the channels' factors.
 
-    `doubtful` rows owe some of their expected variance to the edge or to an unknown past.
+    `doubtful` rows owe some of their expected variance to the edge or to an unknown past. Some
+    factors are 1 within the edge. A row would be `unforgiven` times as long without its allowance
+    to stray; and since such errors do not average out, it enters the trend and the levels
+    times `lasting`.
     """
 
     expected: _reference.Expectation
@@ -35,6 +38,8 @@ class Residuals(NamedTuple):
     weighted: Float[Array, "rows channels"]
     sizes: _distance.Sizes
     sigma_m: Float[Array, " rows"]
+    unforgiven: Float[Array, " rows"]
+    lasting: Float[Array, "2 rows"]
     remote: Bool[Array, " rows"]
     guessed: Bool[Array, " rows"]
     doubtful: Bool[Array, " rows"]
@@ -123,13 +128,35 @@ def _whiten(
     return metric.whiten(learned, standardized, trust), plain, lacking
 
 
+def _beyond(
+    model: Model, standardized: Array, gained: Array, bias: Array
+) -> tuple[Float[Array, " rows"], Float[Array, "2 rows"]]:
+    """`Residuals.unforgiven` and `lasting`.
+
+    The allowance has `gained` this multiple of the variance, of which a share `bias` persists.
+    """
+    squares, smoothing = (
+        jnp.minimum(jnp.nan_to_num(standardized) ** 2, 1e12),
+        model.config.smoothing,
+    )
+    level = jnp.minimum(model.calibration.views.spread[_channels.LEVEL], 1)[None] ** 2
+    excesses = (bias * (1 / averaged - 1) for averaged in (smoothing / (2 - smoothing), level))
+    (whole, forgiven, *withheld), _ = row_sums(
+        (squares, squares * jnp.minimum(gained, 1e12), *(squares * e / (1 + e) for e in excesses))
+    )
+    return sqrt(1 + ratio(forgiven, whole)), sqrt(1 - ratio(jnp.stack(withheld), whole[None]))
+
+
 def of_rows(model: Model, rows: Rows) -> Residuals:
     """Everything about clean rows that can be computed for all of them at once."""
     config, reference, weights = model.config, model.reference, channel_factors(model)[None]
     conditions, responses, present, delay = rows
     steady = _reference.expect(reference, conditions)
-    expected = _reference.beyond(reference, steady)._replace(
-        mean=steady.mean + delay.shift, noise=steady.noise + delay.variance
+    stray, bias = _reference.stray(reference, steady, model.calibration.metric.precision)
+    expected = steady._replace(
+        mean=steady.mean + delay.shift,
+        variance=steady.variance + stray,
+        noise=steady.noise + delay.variance,
     )
     units = _reference.precision(config, reference, expected)
     live = ~_reference.constant(reference)[None]
@@ -138,13 +165,17 @@ def of_rows(model: Model, rows: Rows) -> Residuals:
         sigma_m = sqrt(jnp.sum(expected.variance * (units * weights) ** 2, axis=1))
     else:
         doubt, sigma_m = expected.variance * units**2, jnp.zeros(len(units), units.dtype)
-    added = (expected.variance - steady.variance + delay.variance) * units**2
     (gaps, doubts, widened), _ = row_sums(
         (
             (jnp.isnan(responses) & live).astype(jnp.int32),
             jnp.where(live, doubt, 0),
-            jnp.where(live, added, 0),
+            jnp.where(live, (stray + delay.variance) * units**2, 0),
         )
+    )
+    standardized = jnp.where(live, (responses - expected.mean) * units, 0)
+    gained = ratio(stray, _reference.scatter(reference, steady) + delay.variance)
+    unforgiven, lasting = _beyond(
+        model, *lax.stop_gradient((standardized, gained, (bias + delay.variance) * units**2))
     )
 
     def whiten(complete: bool) -> tuple[Array, ...]:
@@ -163,6 +194,8 @@ def of_rows(model: Model, rows: Rows) -> Residuals:
         weighted=weighted,
         sizes=_distance.measure(weighted, plain, lacking),
         sigma_m=sigma_m,
+        unforgiven=unforgiven,
+        lasting=lasting,
         remote=remote(model, expected),
         guessed=doubts > _GUESSED * live.sum().astype(doubts.dtype),
         doubtful=widened > _WIDENED * live.sum().astype(doubts.dtype),
@@ -174,6 +207,28 @@ def blame(model: Model, evidence: Float[Array, "rows channels"]) -> Float[Array,
     if model.config.method == "paper":
         evidence *= channel_factors(model)[None]
     return metric.blame(model.calibration.metric, evidence)
+
+
+def departure(
+    model: Model, residuals: Array, band: Array, excess: Array, view: Array
+) -> tuple[Float[Array, " channels"], Float[Array, " channels"]]:
+    """The departure behind one row's `excess` in each channel's `view`, and its healthy deviation.
+
+    An average understates rows that were capped, so those speak for themselves.
+    """
+    learned, spread = model.calibration.metric, model.calibration.views.spread
+    limits, channels = _calibration.channel_limits(model.config, model.calibration), len(view)
+    cap, constant = _channels.cap_of(limits, spread), _reference.constant(model.reference)
+    scaled = jnp.where(model.config.muted, jnp.nan, jnp.clip(ratio(residuals, band), -1e6, 1e6))
+    given = _others.departures(
+        learned, metric.whiten(learned, jnp.where(constant, 0, scaled)[None])
+    )
+    row = _others.explain_away(learned, given, limits[:1], cap)[0][0]
+    view = jnp.where(jnp.abs(row) > cap, _channels.ROW, view)
+    size = jnp.where(view == _channels.ROW, row, excess * limits[view, jnp.arange(channels)])
+    unit = jnp.where(limits[0] < _limits.NEVER / 1e9, band * lax.rsqrt(learned.precision), jnp.nan)
+    size = jnp.where(constant, residuals + 0 * unit, size * unit)
+    return size, spread[view, jnp.arange(channels)] * unit
 
 
 def explain(model: Model, rows: Rows) -> Float[Array, "rows channels"]:

@@ -22,6 +22,8 @@ from shelljax.model._fit import Model
 
 # The log odds at which a trend in alarm counts as recovered.
 _RECOVERY_ODDS = 8.0
+# Conditions this many ranges from the history are a sensor's garbage, and their row is not judged.
+_ABSURD = 100
 
 
 class Status(IntEnum):
@@ -150,7 +152,9 @@ def judge(
     activity, active = _activity.scan(state.activity, responses, present, running)
     warming = active.running_for <= config.warm_up
     frozen = active.repeats > model.longest_repeat
-    judged = present & running & ~warming & ~(residuals.remote & jnp.isinf(model.reference.edge))
+    absurd = residuals.expected.remoteness > _ABSURD
+    beyond = residuals.remote & (jnp.isinf(model.reference.edge) | absurd)
+    judged = present & running & ~warming & ~beyond
 
     row_shell, trend_shell = _shells(model)
     smoothing = jnp.asarray(config.smoothing, responses.dtype)
@@ -166,35 +170,41 @@ def judge(
         calibration.blend,
         smoother,
         state.trend,
-        residuals.weighted * calibration.steadiness[None],
+        residuals.weighted * residuals.lasting[0, :, None] * calibration.steadiness[None],
         residuals.sizes,
         calibration.shares.sum(),
         judged & ~frozen,
     )
-    score = shell.score(row_shell, distances.distance, residuals.sigma_m)
+    # Users get the whole distance, but only what is not forgiven beyond the edge raises an alarm.
+    distance = distances.distance * residuals.unforgiven
+    score, forgiven = (
+        shell.score(row_shell, one, residuals.sigma_m) for one in (distance, distances.distance)
+    )
     trend_score = shell.score(trend_shell, distances.trend, residuals.sigma_m)
     row_limit, trend_limit = (jnp.maximum(limit, 1e-3) for limit in limits(model))
-    fast, slow = score / row_limit, trend_score / trend_limit
+    fast, slow = forgiven / row_limit, trend_score / trend_limit
 
     seen = ~jnp.isnan(responses)
     channels, signs = _channels.judge(
         calibration.metric,
         _calibration.channel_limits(config, calibration),
-        _channels.CAP * calibration.views.spread[_channels.LEVEL],
+        calibration.views.spread,
         state.channels,
         residuals.whitened,
+        residuals.lasting[1],
         seen,
         counts=judged & ~frozen,
         restarts=distances.restarts,
-        alone=(fast > 1) & (config.alarms.needed <= 1),
+        alone=(fast > 1) & jnp.less_equal(config.alarms.needed, 1),
     )
 
     quiet = frozen | (distances.distance < calibration.quiet) & ~residuals.doubtful
     severity = jnp.where(frozen, fast, jnp.maximum(jnp.maximum(fast, slow), signs.averaged))
     severity = jnp.where(judged, severity, jnp.nan)
     alarms, raised = alarm.scan(config.alarms, state.alarm, severity)
+    unfamiliar = residuals.remote | residuals.guessed | (score > row_limit) & (fast <= 1)
     status = jnp.select(
-        [~running, ~present, warming, raised.alarm, residuals.remote | residuals.guessed, quiet],
+        [~running, ~present, warming, raised.alarm, unfamiliar, quiet],
         [
             jnp.int8(code)
             for code in (
@@ -213,7 +223,7 @@ def judge(
     )
     measured = present & running
     info = Info(
-        distance=jnp.where(measured, distances.distance, jnp.nan),
+        distance=jnp.where(measured, distance, jnp.nan),
         score=jnp.where(measured, score, jnp.nan),
         trend=jnp.where(measured, trend_score, jnp.nan),
         status=status,

@@ -77,13 +77,13 @@ def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Predic
     conditions = jnp.asarray(conditions, reference.floor.dtype)
     _, rows = _residuals.read(model, conditions, jnp.zeros((len(conditions), len(reference.floor))))
     expected = _reference.expect(reference, rows.conditions)
-    known = (jnp.isfinite(conditions).all(axis=1) & model.summary.ok)[:, None] & ~reference.dropped[
-        None
-    ]
+    stray, _ = _reference.stray(reference, expected, model.calibration.metric.precision)
+    known = jnp.isfinite(conditions).all(axis=1, keepdims=True) & model.summary.ok
+    known &= ~reference.dropped[None]
     parts = Prediction(
         expected.mean,
         sqrt(expected.variance),
-        sqrt(_reference.scatter(reference, _reference.beyond(reference, expected))),
+        sqrt(_reference.scatter(reference, expected) + stray),
     )
     return jax.tree.map(lambda part: jnp.where(known, part, jnp.nan), parts)
 

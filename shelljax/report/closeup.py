@@ -50,7 +50,7 @@ def _traces(
     known = np.flatnonzero(np.isfinite(centre + band))
     rim = np.append((centre + SIGMAS * band)[known], (centre - SIGMAS * band)[known[::-1]])
     # The band of a row far from the history is so wide that it would flatten all the others.
-    usual = np.quantile(rim, [0.02, 0.98]) if len(rim) else []
+    usual = np.quantile(rim, [0.02, 0.98]) if len(rim) else rim
     drawn = np.hstack([y, usual, height])
     drawn = drawn[np.isfinite(drawn)]
     low, high = (drawn.min(), drawn.max()) if len(drawn) else (0, 1)

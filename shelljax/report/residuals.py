@@ -33,7 +33,9 @@ class Residuals:
         self._times = np.full((2, assets, self._periods), NO_TIME)
 
     def _halve(self, which: Int[np.ndarray, " assets"]) -> None:
-        merges = [(sums, np.add, 0) for sums in self._sums]
+        merges: list[tuple[np.ndarray, np.ufunc, object]] = [
+            (sums, np.add, 0) for sums in self._sums
+        ]
         merges += [(self._times[0], np.fmin, NO_TIME), (self._times[1], np.fmax, NO_TIME)]
         for array, merge, blank in merges:
             merged = merge(array[which, ::2], array[which, 1::2])

@@ -49,7 +49,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
     calibration = _keys(
         _calibration.Calibration,
         at,
-        "damping steadiness shares bound quiet row_table trend_table events",
+        "damping steadiness shares bound quiet row_table trend_table by_budget budget_rates",
         views=_keys(_channels.Views, f"{at}.views", "spread tables"),
         metric=_keys(metric.Metric, f"{at}.metric", "factor gains rest precision"),
         blend=_keys(_distance.Blend, f"{at}.blend", "parity onset slope"),
@@ -88,7 +88,9 @@ def layout(options: Options) -> tuple[Models, Stream]:
             "ledger.open.peaks",
             "row time score trend severity conditions responses expected evidence excess view",
         ),
-        _keys(Causes, "ledger.open.causes", "owned opener lasting age idle quiet excess shown"),
+        _keys(
+            Causes, "ledger.open.causes", "owned beside opener lasting age idle quiet excess shown"
+        ),
     )
     x, y = (
         _keys(Scale, f"fitted.{part}", "centre spread resolution")

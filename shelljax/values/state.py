@@ -23,7 +23,7 @@ class Models(NamedTuple):
 class Bounds(NamedTuple):
     """What the host reads of each model. From `centre` on they are by channel, in its units.
 
-    `rate` is the false-alarm rate in force, and `ranges` are those of the conditions.
+    `ranges` are those of the conditions.
     `grid` is the finest decimal grid that would add to the noise, and `rounding` the error
     noticed so far.
     """
@@ -31,7 +31,6 @@ class Bounds(NamedTuple):
     fitted: np.ndarray
     limit: np.ndarray
     trend_limit: np.ndarray
-    rate: np.ndarray
     ranges: np.ndarray
     centre: np.ndarray
     span: np.ndarray
@@ -92,7 +91,8 @@ class Causes(NamedTuple):
 
     Attributes:
         owned: The channels that have been at fault in it.
-        opener: The first of them, or -1.
+        beside: Those that were at fault during its alarms, in other events.
+        opener: The first that it owns, or -1.
         lasting: Whether an average has been over its limit, and not only single rows.
         age: Rows since it opened.
         idle: Rows since its last alarm.
@@ -102,6 +102,7 @@ class Causes(NamedTuple):
     """
 
     owned: np.ndarray
+    beside: np.ndarray
     opener: np.ndarray
     lasting: np.ndarray
     age: np.ndarray
@@ -122,7 +123,7 @@ class EventTable(NamedTuple):
 class Behaviour(NamedTuple):
     """The latest residuals near each cluster, for the open events that can be accepted.
 
-    `asset` and `start` name the event. `sums` is (events, clusters, channels), on the model's scale.
+    `asset` and `start` name the event. `sums` is (events, clusters, channels), in model units.
     """
 
     asset: np.ndarray

@@ -1,0 +1,78 @@
+"""`shelljax accept` and `shelljax mute`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import shelljax as sj
+from shelljax.cli import info, terminal
+from shelljax.cli import reading as files
+from shelljax.errors import InputError, listing, suggestion
+
+_File = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="A model or a watch's state. It is rewritten.")
+]
+
+
+def accept(
+    model: _File,
+    event: Annotated[str, typer.Argument(metavar="EVENT", help="The id of an open event.")],
+    data: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[FILE]...", help="The files in which `score` found it, if any."),
+    ] = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Take an open event's present behaviour for normal."""
+    from shelljax.cli import checkpoint
+
+    with checkpoint.edited(model) as loaded:
+        if not data and not info.open_events(loaded):
+            raise InputError(
+                f"{model} holds no open event. If `score` found event {event}, add the files "
+                "that it was given."
+            )
+        loaded.accept(_found(sj.load(model), event, data, reading) if data else event)
+    terminal.say(f"Accepted event {event} in {model}")
+
+
+def _found(
+    spare: "sj.Monitor | sj.Fleet", wanted: str, data: list[Path], reading: dict[str, Any]
+) -> "sj.Event":
+    """The event as it stands at the end of the files."""
+    from shelljax.cli.rows import Judge
+
+    judge = Judge(spare)
+    events: dict[str, sj.Event] = {}
+    tables = [files.open_file(path, reading, files.recall(spare, reading)) for path in data]
+    with terminal.progress("Scoring") as show:
+        for table in tables:
+            for chunk in files.chunks(table, judge.columns, show, tables):
+                if (result := judge(chunk).result) is not None:
+                    events |= {event.id: event for event in result.events()}
+    if wanted not in (standing := [name for name, event in events.items() if event.open]):
+        raise InputError(
+            f"No event {wanted} is open at the end of these files. "
+            f"Open then: {listing(standing) or 'none'}."
+        )
+    return events[wanted]
+
+
+def mute(
+    model: _File,
+    channels: Annotated[list[str], typer.Argument(metavar="CHANNEL...", help="Their names.")],
+    undo: Annotated[bool, typer.Option("--undo", help="Judge these channels again.")] = False,
+) -> None:
+    """Stop judging some channels, and using them to judge the others."""
+    from shelljax.cli import checkpoint
+
+    with checkpoint.edited(model) as loaded:
+        known = loaded.channels
+        names = files.listed(channels, known)
+        for name in set(names) - set(known):
+            raise InputError(f"{model} has no channel {name!r}.{suggestion(name, known)}")
+        before = list(loaded.options["mute"])
+        loaded.adjust(mute=[n for n in before if n not in names] if undo else before + names)
+    terminal.say(f"Muted in {model}: {listing(loaded.options['mute']) or 'nothing'}")

@@ -1,0 +1,44 @@
+"""Exponential averages, and each channel given the others, against plain float64."""
+
+import jax
+import numpy as np
+from numpy.testing import assert_allclose
+
+from shelljax.core import _averages, _others
+from shelljax.core.metric import Metric
+
+
+def test_both_forms_of_the_averages_follow_the_recurrence():
+    rng = np.random.default_rng(0)
+    start, values = rng.normal(size=(2, 3)), rng.normal(size=(50, 3))
+    kept, gain = rng.random((2, 50, 2)) * (rng.random((2, 50, 2)) > 0.1)
+    expected = [start]
+    for k, g, row in zip(kept, gain, values, strict=True):
+        expected.append(k[:, None] * expected[-1] + np.outer(g, row))
+    for last, averages in (
+        jax.jit(_averages.scan)(start, kept, gain, values),
+        jax.jit(_averages._at_once)(None, start, (kept, gain, values)),
+    ):
+        assert_allclose(averages, expected[1:], atol=1e-5)
+        assert_allclose(last, expected[-1], atol=1e-5)
+
+
+def test_a_departure_is_the_error_of_a_regression_on_the_others():
+    rng = np.random.default_rng(0)
+    mixing = rng.normal(size=(5, 8))
+    covariance = mixing @ mixing.T
+    values, vectors = np.linalg.eigh(covariance)
+    factor = vectors / np.sqrt(values) @ vectors.T
+    metric = Metric(factor, values**-0.5, 0.0, np.diag(factor @ factor))
+    rows = rng.normal(size=(20, 8)) @ mixing.T
+    slope = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
+    deviation = np.sqrt(covariance[0, 0] - slope @ covariance[1:, 0])
+    departures = _others.departures(metric, rows @ factor)
+    assert_allclose(departures[:, 0], (rows[:, 0] - rows[:, 1:] @ slope) / deviation, atol=1e-4)
+
+    rows[:, 0] += 100
+    limits = np.full((1, 5), 6.0)
+    given = _others.departures(metric, rows @ factor)
+    left, _ = _others.explain_away(metric, given, limits, limits[0])
+    assert np.abs(given[:, 1:]).max() > 6 > np.abs(left[:, 1:]).max()
+    assert_allclose(left[:, 0], given[:, 0], rtol=1e-5)

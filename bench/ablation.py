@@ -14,7 +14,7 @@ import numpy as np
 import shelljax as sj
 from bench import detection, public_sets, turbines
 from bench.harness import header, line
-from shelljax.core import _noise, _tail, metric
+from shelljax.core import _noise, metric
 from shelljax.core._numerics import leave_out, ratio
 from shelljax.model import _calibration, _crossfit, _distance, _lags, _limits, _reference
 
@@ -60,13 +60,12 @@ def _calibrated(change):
 # Each step: the function that does it, and what it would return without, from that and its input.
 STEPS = {
     "Lags": (_lags, "fit", lambda found, _, blank, *__: (blank, _zeros(found[1]))),
-    "Outliers": (_crossfit, "_ordinary", lambda _, __, valid: valid),
+    "Outliers": (_crossfit, "_ordinary", lambda _, __, valid, ___: valid),
     "Local noise": (_noise, "fit", _pooled_noise),
     "Metric": (metric, "fit", _unwhitened),
     "Damping": (_calibration, "_damping", _ones),
     "Peak": (_distance, "_lengthened", lambda _, __, sizes: sizes.length),
     "Unwhitened length": (_distance, "fit_blend", lambda b, *_: b._replace(parity=0 * b.parity)),
-    "Wild rows": (_tail, "wild_beyond", lambda found, *_: jnp.full_like(found, jnp.inf)),
     "Trend": _calibrated(_without_trend),
     "Steadiness": (_distance, "fit_steadiness", _ones),
     "Level": _calibrated(_without_view(1)),

@@ -1,5 +1,6 @@
 """The user's answers to events: accept one, or mute some channels. The stream goes on."""
 
+import re
 from datetime import datetime
 
 import numpy as np
@@ -13,13 +14,16 @@ from shelljax.values.stacks import take
 from shelljax.values.state import Stream
 
 
-def awaited(fitted: Fitted, stream: Stream) -> list[tuple[str, int, datetime | None, list[str]]]:
-    """The asset, start, start time and channels of each open event."""
+def awaited(fitted: Fitted, stream: Stream) -> list[tuple[str, str, datetime | None, list[str]]]:
+    """The asset, the rest of the id, the start time and the channels of each open event."""
     spans, _, causes = take(stream.open, behaviour.standing(stream))
-    names = np.array(fitted.columns.responses.names, object)
+    names, assets = np.array(fitted.columns.responses.names, object), fitted.assets
     return [
-        (fitted.assets[asset], int(start), time.item(), names[owned].tolist())
+        (assets[asset], str(start), time.item(), names[owned].tolist())
         for asset, start, time, owned in zip(*spans[:3], causes.owned, strict=True)
+    ] + [
+        (assets[asset], f"{start}-{names[channel]}", time.item(), [f"{names[channel]} (stuck)"])
+        for asset, channel, start, time in zip(*stream.stuck[:4], strict=True)
     ]
 
 
@@ -27,6 +31,8 @@ def _locate(fitted: Fitted, event: Event | str | int) -> tuple[int, int]:
     """An event's asset and start."""
     if isinstance(event, bool) or not isinstance(event, Event | str | int | np.integer):
         raise InputError(f"accept takes an event or its id, not a {type(event).__name__}.")
+    if re.search(r"(^|:)\d+-[^:]*$", event.id if isinstance(event, Event) else str(event)):
+        raise InputError("A stuck sensor cannot be accepted. Mend it, or mute its channel.")
     name, colon, start = (event.id if isinstance(event, Event) else str(event)).rpartition(":")
     asset = fitted.positions.get(name) if colon else 0 if len(fitted.assets) == 1 else None
     if asset is None or not start.isdecimal():
@@ -59,7 +65,7 @@ def accept(fitted: Fitted, stream: Stream, event: Event | str | int) -> tuple[Fi
             f"{behaviour.FEWEST_ALARMS} rows in alarm, since the last extend. Give it more rows."
         )
 
-    before, width = fitted.cluster_means[asset], len(fitted.columns.conditions.names)
+    before, width = fitted.cluster_means[asset], len(fitted.columns.conditions.sources)
     if (
         not np.array_equal(record.means[:, :width], before[:, :width])
         or record.means.shape != before.shape

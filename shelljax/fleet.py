@@ -1,6 +1,7 @@
 """Many assets at once."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from typing import Any, Literal, NamedTuple, Self, Unpack
@@ -9,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from shelljax import answers, result, summary
+from shelljax import answers, history, judging, result, summary
 from shelljax._atomic import PathLike
 from shelljax.engine import bootstrap, fitting, learning, queries, scoring
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
-from shelljax.errors import InputError
+from shelljax.errors import InputError, warn
 from shelljax.events import tracking
 from shelljax.events.describing import Event
 from shelljax.model.bootstrap import Depth, Spread
@@ -27,15 +28,14 @@ from shelljax.options import (
     guarded_setattr,
     spell_out,
 )
-from shelljax.prepare import rounding, rows, sampling
+from shelljax.prepare import rows, sampling, sticking
 from shelljax.prepare.assets import Assets, by_asset, locate, named, numbered
 from shelljax.prepare.frames import Tables
 from shelljax.prepare.rows import FleetTimes, Masks
 from shelljax.result import Result
 from shelljax.store import file
 from shelljax.summary import Summary
-from shelljax.values import clock
-from shelljax.values.batch import Batch, Columns
+from shelljax.values.batch import Batch, Columns, Names
 from shelljax.values.stacks import join, take
 from shelljax.values.state import Learning, Stream
 
@@ -64,6 +64,9 @@ class Fleet:
     >>> fleet.update({"1": x[1][:1]}, {"1": y[1][:1] + 1}).status.tolist()
     [['alarm']]
     """
+
+    # A live feed cannot be sorted, and its verdicts must not hang on how its rows are batched.
+    _as_they_come = False
 
     def __init__(
         self, *, devices: Sequence[jax.Device] | None = None, **options: Unpack[Keywords]
@@ -170,10 +173,13 @@ class Fleet:
     ) -> Fitted:
         options = self._options
         most_rows = partial(fitting.most_rows, options)
-        history = sampling.Sampled(chunks, assets, known, options.off_below, most_rows)
-        fitted = fitting.fit(self._devices, options, history.columns, history.samples, learned)
-        for batch in history.rest():
-            fitted = fitting.extend(fitted, batch)
+        read = sampling.Sampled(chunks, assets, known, options, most_rows)
+        columns, doubts = history.settle(options, read.columns, known, [*read.samples.values()])
+        fitted = history.fit(self._devices, options, columns, read.samples, learned)
+        for batch in read.rest():
+            fitted = fitting.extend(fitted, judging.apart(fitted, batch, columns[0], quiet=True))
+        for warning in (*sorted(read.warnings), *doubts):
+            warn(warning)
         summary.warn_of_trouble(fitted)
         return fitted
 
@@ -195,14 +201,17 @@ class Fleet:
         """
         names, (y, x, marks, time) = by_asset(assets, responses, conditions, faulty, time)
         known = None if isinstance(self._held, Options) else self._held.fitted.columns
-        batch, columns = rows.read(x, y, known, self._options.off_below, time=time)
+        options = self._options
+        batch, columns = rows.read(x, y, known, options.off_below, None, time, options.modes)
+        columns, _ = history.settle(options, columns, known, batch.histories())
+        histories = [history.code(options, columns, one)[0] for one in batch.histories()]
         if names is None and known and len(self.assets) == len(batch.assets):
             names = self.assets
         names, before = numbered(names, len(batch.assets)), self.learning
         starts = {name: fitting.with_weights(self._options, before.get(name)) for name in names}
         labels = rows.per_row(marks, "faulty", batch.lengths, "bool")
         found = learning.learn(
-            starts, self._devices, columns, batch, labels, rounds, steps, learning_rate
+            starts, self._devices, columns, histories, labels, rounds, steps, learning_rate
         )
         tuned = type(self)(devices=self._devices.all, **self.options)
         tuned.metadata.update(self.metadata)
@@ -220,7 +229,7 @@ class Fleet:
         time: FleetTimes = None,
     ) -> Result:
         """What `update` would return, leaving the fleet unchanged."""
-        return self._judge(self._read(assets, conditions, responses, running, time))[1]
+        return self._judge(*self._given(assets, conditions, responses, running, time))[1]
 
     def update(
         self,
@@ -232,27 +241,26 @@ class Fleet:
         time: FleetTimes = None,
     ) -> Result:
         """Judge the next rows of each asset's stream, as `Monitor.update` does."""
-        self._held, judged = self._judge(self._read(assets, conditions, responses, running, time))
+        self._held, judged = self._judge(*self._given(assets, conditions, responses, running, time))
         return judged
 
-    def _read(self, assets: Assets, x: Any, y: Any, running: Any = None, time: Any = None) -> Batch:
+    def _given(
+        self, assets: Assets, x: Any, y: Any, running: Any = None, time: Any = None
+    ) -> tuple[Batch, Names]:
+        """The rows as they were given, and the conditions with any new modes."""
         fitted = self._live.fitted
         names, (y, x, running, time) = by_asset(assets, y, x, running, time)
-        batch, _ = rows.read(x, y, fitted.columns, fitted.options.off_below, running, time)
-        return batch.of(locate(fitted.positions, names, len(batch.assets)))
+        batch, read_as = rows.read(x, y, fitted.columns, fitted.options.off_below, running, time)
+        return batch.of(locate(fitted.positions, names, len(batch.assets))), read_as.conditions
 
-    def _judge(self, batch: Batch) -> tuple[_Live, Result]:
+    def _read(self, assets: Assets, x: Any, y: Any, running: Any = None) -> Batch:
+        """Rows that are no part of the stream, as the model takes them."""
+        return judging.apart(self._live.fitted, *self._given(assets, x, y, running))
+
+    def _judge(self, batch: Batch, read_as: Names) -> tuple[_Live, Result]:
         fitted, before = self._live
-        batch = clock.with_pauses(batch, fitted.models.clock, before.last_time)
-        if (errors := rounding.notice(fitted.bounds, batch, self.channels)) is not None:
-            fitted = fitted.changing(rounding=np.float32(errors / fitted.models.responses.spread))
-        state, verdicts = scoring.judge(fitted, before.state, batch, before.open.spans.asset)
-        rules = tracking.Rules(fitted.options.event_gap, fitted.bounds.ranges, fitted.models)
-        after, events, still_open = tracking.follow(before, state, batch, verdicts, rules)
-        judged = result.assemble(
-            fitted, batch, verdicts, before, after.behaviour, events, still_open
-        )
-        return _Live(fitted, after), judged
+        after, outcome = judging.judge(fitted, before, batch, read_as, self._as_they_come)
+        return _Live(fitted, after), result.assemble(fitted, before, outcome)
 
     # Asking
 
@@ -273,8 +281,12 @@ class Fleet:
     def _predict(self, conditions: Tables | None, assets: Assets) -> list[np.ndarray]:
         fitted = self._live.fitted
         names, (conditions,) = by_asset(assets, conditions)
-        points = rows.points(conditions, len(names or fitted.assets), fitted.columns)
-        return queries.predict(fitted, locate(fitted.positions, names, len(points)), points)
+        points, read_as = rows.points(conditions, len(names or fitted.assets), fitted.columns)
+        chosen = locate(fitted.positions, names, len(points))
+        points = judging.at_points(fitted, chosen, points, read_as)
+        parts = queries.predict(fitted, chosen, points)
+        judging.turn(fitted, chosen, points, parts[0])
+        return parts
 
     def explain(
         self, conditions: Tables | None, responses: Tables, *, assets: Assets = None
@@ -297,9 +309,10 @@ class Fleet:
     ) -> Spread:
         """`Monitor.bootstrap` for each asset. `at` is one table for all, or one for each."""
         fitted, batch = self._live.fitted, self._read(assets, conditions, responses)
-        points = rows.bootstrap_points(at, [fitted.assets[a] for a in batch.assets], fitted.columns)
+        given = rows.bootstrap_points(at, [fitted.assets[a] for a in batch.assets], fitted.columns)
+        points = judging.at_points(fitted, batch.assets, *given)
         plan = bootstrap.Plan(resamples, seed, depth, block, progress)
-        return bootstrap.run(fitted, batch, points, plan)
+        return bootstrap.run(fitted, replace(batch, rounding=None), points, plan)
 
     # Keeping it current
 
@@ -405,6 +418,13 @@ class Fleet:
         order = np.array([*{name: i for i, name in enumerate(old.assets + new.assets)}.values()])
         return self._continue(old.only(order, new), np.where(order < len(old.assets), order, -1))
 
+    def _forget_order(self) -> None:
+        """Take no sensor for stuck, since the rows to come have no order."""
+        models = self._live.fitted.models
+        never = np.full_like(models.habits.most_repeats, sticking.NEVER)
+        models = models._replace(habits=models.habits._replace(most_repeats=never))
+        self._start(replace(self._live.fitted, models=models))
+
     def _start(self, fitted: Fitted) -> Self:
         stream = tracking.start(scoring.start(fitted), len(fitted.assets), fitted.columns)
         self._held = _Live(fitted, stream)
@@ -421,7 +441,8 @@ class Fleet:
         state = take(
             both, np.where(sources < 0, len(old.assets) + np.arange(len(sources)), sources)
         )
-        self._held = _Live(fitted, tracking.carry_over(stream, self._devices.put(state), sources))
+        stream = tracking.carry_over(stream, self._devices.put(state), sources, fitted.columns)
+        self._held = _Live(fitted, stream)
         return self
 
     # Files

@@ -109,6 +109,22 @@ class Keywords(Adjustable, total=False):
             stream=True,
         ),
     ]
+    modes: Annotated[
+        Sequence[str] | None,
+        About(None, "Conditions whose numbers are codes for modes.", "COL,...", stream=True),
+    ]
+    angles: Annotated[
+        Sequence[str] | None,
+        About(None, "Columns that are directions, in degrees.", "COL,...", stream=True),
+    ]
+    counters: Annotated[
+        Sequence[str] | None,
+        About(None, "Running totals, to be watched as rates.", "COL,...", stream=True),
+    ]
+    spells: Annotated[
+        Literal["set-aside", "keep"],
+        About("set-aside", "Faulty spells in the history: set-aside or keep.", stream=True),
+    ]
     noise_floor: Annotated[
         PerColumn | None,
         About(
@@ -192,7 +208,7 @@ class Options(SimpleNamespace):
         """An option that is given as one number, one for each column, or some by name."""
         given = getattr(self, option)
         if ABOUT[option].form == "COL,...":
-            given = dict.fromkeys(given, 1)
+            given = dict.fromkeys(given or (), 1)
         if isinstance(given, dict):
             for name in given.keys() - set(names):
                 raise InputError(
@@ -274,10 +290,10 @@ def _checked(name: str, value: Any) -> Any:
     about = ABOUT[name]
     if name == "lags":
         return _lags(value)
-    if about.form == "COL,...":
-        return _names(name, value)
     if value is None and about.default is None:
         return value
+    if about.form == "COL,...":
+        return _names(name, value)
     if about.form == "NAME" and value not in (choices := get_args(_TYPES[name].__origin__)):
         raise InputError(f"{name} must be one of {choices}, not {value!r}.")
     if about.form == "COL=X,..." and not isinstance(value, dict):

@@ -2,24 +2,26 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from shelljax import judging
 from shelljax.engine import queries
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError
 from shelljax.events import behaviour
-from shelljax.events.describing import Event, describe
+from shelljax.events.describing import Event, describe, describe_stuck
+from shelljax.judging import Outcome
 from shelljax.model.monitor import ByChannel, Status
 from shelljax.prepare import rows
 from shelljax.prepare.assets import by_asset
 from shelljax.prepare.frames import Tables
-from shelljax.values.batch import Batch
+from shelljax.values.batch import Stack, padded
 from shelljax.values.stacks import take
-from shelljax.values.state import Behaviour, EventTable, Stream, Verdicts
+from shelljax.values.state import Stream
 
 if TYPE_CHECKING:
     import polars as pl
@@ -54,8 +56,9 @@ class Result:
     _codes: Int[np.ndarray, "*assets rows"]
     _lengths: Int[np.ndarray, "*assets"]
     assets: tuple[str, ...] | None = field(metadata={"shared": True})
+    _order: np.ndarray | None = field(metadata={"shared": True})
     _describe: Callable[[bool], list[Event]] = field(metadata={"shared": True})
-    _replay: Callable[..., ByChannel] = field(metadata={"shared": True})
+    _replay: Callable[..., tuple[Stack, ByChannel]] = field(metadata={"shared": True})
 
     @cached_property
     def status(self) -> np.ndarray:
@@ -75,11 +78,15 @@ class Result:
         Pass the data that gave this result. A result keeps neither the data nor these arrays, so
         that a fleet pays for them only when asked.
         """
-        if self.assets is not None:
-            return self._replay(self.assets, conditions, responses)
-        return take(
-            self._replay(None, None if conditions is None else [conditions], [responses]), 0
+        view = ByChannel(
+            *(_as_given(p, self._order) for p in self._again(conditions, responses)[1])
         )
+        return take(view, 0) if self.assets is None else view
+
+    def _again(self, x: Any, y: Any) -> tuple[Stack, ByChannel]:
+        if self.assets is None:
+            return self._replay(None, None if x is None else [x], [y])
+        return self._replay(self.assets, x, y)
 
     def to_frame(self) -> "pl.DataFrame":
         """A polars frame with one line for each row given, asset after asset."""
@@ -111,56 +118,82 @@ def alone(result: Result) -> Result:
     return replace(result, assets=None, **own)
 
 
-def assemble(
-    fitted: Fitted,
-    batch: Batch,
-    verdicts: Verdicts,
-    before: Stream,
-    recent: Behaviour,
-    table: EventTable,
-    still_open: np.ndarray,
-) -> Result:
+def _as_given(values: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    """An array of (assets, rows, ...) in the order in which the rows were given."""
+    if order is None:
+        return values
+    return values[np.arange(len(order))[:, None], np.argsort(order, axis=1)]
+
+
+def _events(fitted: Fitted, outcome: Outcome, named: bool) -> list[Event]:
+    table, still_open, channels = outcome.events, outcome.still_open, fitted.columns[1].names
+    names, assets = fitted.assets if named else [None], table.spans.asset
+    blame, peaks = queries.blame(fitted, assets, table.peaks), table.peaks
+    readings = peaks.responses.copy()
+    for part in (readings, blame[1]):
+        judging.turn(fitted, assets, peaks.conditions[:, None], part[:, None])
+    table = table._replace(peaks=peaks._replace(responses=readings))
+    found = describe(table, still_open, blame, names, channels)
+    if len(outcome.recent.asset):
+        # So that `accept` can take an event that `score` found, which no stream holds.
+        records = behaviour.records(take(table, still_open), outcome.recent, fitted.cluster_means)
+        for event, asset in zip(found, assets.tolist(), strict=True):
+            object.__setattr__(event, "_record", records.get((asset, event.start)))
+    stuck = outcome.stuck
+    found += describe_stuck(stuck, outcome.still_stuck, names, channels)
+    keys = [
+        np.append(*pair)
+        for pair in (
+            (0 * assets - 1, stuck.channel),
+            (table.spans.start, stuck.start),
+            (assets, stuck.asset),
+        )
+    ]
+    return [found[at] for at in np.lexsort(keys)]
+
+
+def _replay(
+    fitted: Fitted, before: Stream, outcome: Outcome, names: tuple[str, ...] | None, *given: Any
+) -> tuple[Stack, ByChannel]:
+    """The readings and their channels' view, in the order in which the rows were judged."""
+    keyed = [{str(k): v for k, v in p.items()} if isinstance(p, Mapping) else p for p in given]
+    _, (x, y) = by_asset(names, *keyed)
+    again, read_as = rows.read(x, y, fitted.columns, None)
+    if not np.array_equal(again.lengths, outcome.lengths):
+        raise InputError(
+            f"These are {again.lengths.sum()} rows, and the result has {outcome.lengths.sum()}, or "
+            "other assets'. Pass the data that gave it."
+        )
+    again = rows.sort(again, outcome.order)
+    again = replace(outcome.given, conditions=again.conditions, responses=again.responses)
+    taken = judging.take_in(fitted, before, again, read_as.conditions)
+    view, readings = queries.by_channel(fitted, before.state, taken.batch), taken.readings
+    if fitted.columns.responses.angles:
+        readings = [one.copy() for one in readings]
+        for part in (readings, view.expected):
+            judging.turn(fitted, again.assets, taken.batch.conditions, part)
+    return readings, view
+
+
+def assemble(fitted: Fitted, before: Stream, outcome: Outcome) -> Result:
     """A fleet's result. Assets with fewer rows than others are padded with missing ones."""
-
-    assets, lengths, elapsed, status = batch.assets, batch.lengths, batch.elapsed, verdicts.status
-
-    def events(named: bool) -> list[Event]:
-        names = fitted.assets if named else [None]
-        blame = queries.blame(fitted, table.spans.asset, table.peaks)
-        found = describe(table, still_open, blame, names, fitted.columns.responses.names)
-        if len(recent.asset):
-            # So that `accept` can take an event that `score` found, which no stream holds.
-            records = behaviour.records(take(table, still_open), recent, fitted.cluster_means)
-            for event, asset in zip(found, table.spans.asset.tolist(), strict=True):
-                object.__setattr__(event, "_record", records.get((asset, event.start)))
-        return found
-
-    def replay(names: tuple[str, ...] | None, *given: Any) -> ByChannel:
-        keyed = [{str(k): v for k, v in p.items()} if isinstance(p, Mapping) else p for p in given]
-        _, (x, y) = by_asset(names, *keyed)
-        again, _ = rows.read(x, y, fitted.columns, None)
-        if not np.array_equal(again.lengths, lengths):
-            raise InputError(
-                f"The result is of {lengths.sum()} rows, and these are {again.lengths.sum()}, or "
-                "other assets'. Pass the data that gave it."
-            )
-        running = [row[:length] != Status.OFF for row, length in zip(status, lengths, strict=True)]
-        again = replace(again, assets=assets, running=running, elapsed=elapsed)
-        return queries.by_channel(fitted, before.state, again)
-
-    whole = len(batch.assets) == len(fitted.assets) and (np.diff(batch.assets) == 1).all()
+    assets, order = outcome.given.assets, outcome.order
+    distance, score, trend, status = np.moveaxis(_as_given(outcome.verdicts, order), -1, 0)
+    time = None if outcome.given.time is None else padded(outcome.given.time, outcome.lengths)
+    whole = len(assets) == len(fitted.assets) and (np.diff(assets) == 1).all()
     return Result(
-        distance=verdicts.distance,
-        score=verdicts.score,
-        trend=verdicts.trend,
-        alarm=verdicts.status == Status.ALARM,
-        limit=fitted.bounds.limit[batch.assets],
-        trend_limit=fitted.bounds.trend_limit[batch.assets],
-        first_row=before.rows[batch.assets],
-        time=None if batch.time is None else batch.padded_time(),
-        _codes=verdicts.status,
-        _lengths=batch.lengths,
-        assets=fitted.assets if whole else tuple(fitted.assets[asset] for asset in batch.assets),
-        _describe=events,
-        _replay=replay,
+        distance=distance,
+        score=score,
+        trend=trend,
+        alarm=status == Status.ALARM,
+        limit=fitted.bounds.limit[assets],
+        trend_limit=fitted.bounds.trend_limit[assets],
+        first_row=before.rows[assets],
+        time=None if time is None else _as_given(time, order),
+        _codes=status.astype(np.int8),
+        _lengths=outcome.lengths,
+        assets=fitted.assets if whole else tuple(fitted.assets[asset] for asset in assets),
+        _order=order,
+        _describe=partial(_events, fitted, outcome),
+        _replay=partial(_replay, fitted, before, outcome),
     )

@@ -88,7 +88,7 @@ class ShellDetector(OutlierMixin, BaseEstimator):
         self.__dict__.pop("monitor_", None)
         options = self.get_params()
         given = options.pop("conditions")
-        monitor = Monitor(**options, lags=None)
+        monitor = Monitor(**options, lags=None, modes=(), angles=(), counters=(), spells="keep")
         rows = self._checked(X, ensure_min_samples=FEWEST_ROWS)
         given = [] if given is None else given if np.ndim(given) else [given]
         self.conditions_ = [self._locate(column) for column in given]
@@ -98,6 +98,7 @@ class ShellDetector(OutlierMixin, BaseEstimator):
         if not self.responses_:
             raise InputError("Every column of X is a condition. Leave at least one as a response.")
         self.monitor_ = monitor.fit(*self._split(rows))
+        monitor._fleet._forget_order()
         self.offset_ = -float(monitor.score(*self._split(rows[:1])).limit)
         return self
 

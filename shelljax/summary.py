@@ -1,17 +1,41 @@
 """What a fit found, and what about it deserves a warning."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
 from shelljax.engine.fitted import Fitted
-from shelljax.errors import quoted, warn
+from shelljax.errors import listing, quoted, warn
 from shelljax.model._fit import FEWEST_ROWS
 from shelljax.model._limits import table_rates
+from shelljax.prepare import coding
+from shelljax.values.stacks import take
+from shelljax.values.state import Spells
 
 # A shell is hollow when its centre lies this many half-thicknesses inside it.
 _HOLLOW = 4
+# A smaller share of wild rows, or a handful, is what any plant has and is only in the summary.
+_WILD = 0.005
+
+
+class Spell(NamedTuple):
+    """Rows `start` to `end` of a history, in which a channel was "faulty" or "stuck"."""
+
+    channel: str
+    kind: str
+    start: int
+    end: int
+    start_time: datetime | None
+    end_time: datetime | None
+
+    def __str__(self) -> str:
+        when = f"rows {self.start:,} to {self.end:,}"
+        if self.start_time and self.end_time:
+            when = f"{self.start_time:%Y-%m-%d %H:%M} to {self.end_time:%Y-%m-%d %H:%M}"
+        return f"{self.channel!r} {self.kind} ({when})"
 
 
 @dataclass(frozen=True)
@@ -34,6 +58,10 @@ class Summary:
         time_constants: The rows in which each lagging channel makes up 63 % of a step.
         false_events_per_year: The budget asked for, or None.
         rows_per_year: How many rows a year judges, at the history's pace; None without times.
+        modes: The modes of each column of them. `centroids` gives a mode by its position here.
+        angles: The columns taken as directions.
+        counters: The columns taken as running totals, and watched by their gain in an interval.
+        spells: The spells of the history that were left out as faulty or stuck.
     """
 
     rows: int
@@ -51,6 +79,10 @@ class Summary:
     time_constants: dict[str, float] = field(default_factory=dict)
     false_events_per_year: float | None = None
     rows_per_year: float | None = None
+    modes: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    angles: tuple[str, ...] = ()
+    counters: tuple[str, ...] = ()
+    spells: tuple[Spell, ...] = ()
 
     @property
     def hardness(self) -> float:
@@ -72,6 +104,8 @@ class Summary:
         lines = {
             "Rows": f"{self.rows - self.set_aside:,} used, {self.set_aside:,} set aside as wild; "
             f"worth {self.independent_rows:,} independent rows",
+            "Set aside": listing(map(str, self.spells)),
+            **kinds(self),
             "Clusters": f"{len(self.populations)}, of {self.populations.sum():,} rows",
             "Dropped": quoted(self.dropped),
             "Constant": quoted(self.constant),
@@ -86,6 +120,24 @@ class Summary:
         return "\n".join(f"{label:<13}{text}" for label, text in lines.items() if text)
 
 
+def kinds(summary: Summary) -> dict[str, str]:
+    """How the columns were taken that are not plain numbers, as labelled lines. Some are blank."""
+    return {
+        "Modes": "; ".join(f"{name!r}: {quoted(own)}" for name, own in summary.modes.items()),
+        "Angles": quoted(summary.angles),
+        "Counters": (summary.counters and f"{quoted(summary.counters)}, watched as rates") or "",
+    }
+
+
+def _spells(spells: Spells, channels: tuple[str, ...]) -> tuple[Spell, ...]:
+    lines = sorted(zip(*(part.tolist() for part in spells), strict=True), key=lambda s: s[0])
+    return tuple(
+        Spell(channels[channel], "stuck" if stuck else "faulty", start, start + rows - 1, *times)
+        for start, rows, *times, channel, stuck in lines
+        if rows
+    )
+
+
 def _ranked(values: dict[str, float], form: str) -> str:
     """Channels with their figures, largest first, and at most a dozen."""
     ranked = [
@@ -98,7 +150,8 @@ def _ranked(values: dict[str, float], form: str) -> str:
 
 def summarize(fitted: Fitted, models: PyTree) -> Summary:
     """The summary of one asset, whose own `Models` these are, on the host."""
-    (model, scale, _, clock), channels = models, fitted.columns.responses.names
+    (model, scale, _, clock, habits), (inputs, outputs) = models, fitted.columns
+    channels = outputs.names
     lagging = model.lags.settling > 0
     facts, reference, names = model.summary, model.reference, np.array(channels, object)
     used, live = model.clusters.population > 0, reference.span > 0
@@ -117,13 +170,19 @@ def summarize(fitted: Fitted, models: PyTree) -> Summary:
         held_out_rate=held_out,
         radius=float(model.calibration.shell.radius),
         half_thickness=float(model.calibration.shell.half_thickness),
-        centroids=reference.manifold.centroids[used] * scale.spread + scale.centre,
+        centroids=coding.as_given(
+            inputs, reference.manifold.centroids[used] * scale.spread + scale.centre
+        ),
         populations=model.clusters.population[used],
         time_constants=dict(
             zip(names[lagging], model.lags.settling[lagging].tolist(), strict=True)
         ),
         false_events_per_year=fitted.options.false_events_per_year,
         rows_per_year=None if np.isnan(clock.rows_per_year) else float(clock.rows_per_year),
+        modes=dict(inputs.modes),
+        angles=inputs.angles + outputs.angles,
+        counters=inputs.counters + outputs.counters,
+        spells=_spells(habits.spells, channels),
     )
 
 
@@ -159,15 +218,28 @@ def warn_of_trouble(fitted: Fitted, *, only_rate: bool = False) -> None:
     if twice := [name for name in inputs.names if name in channels.names]:
         warn(f"Both a condition and a response, so never at fault: {quoted(twice)}.")
     say(~ok, f"Not fitted, for want of {FEWEST_ROWS} usable rows. Its rows will be 'missing'.")
-    wild = ok & (facts.set_aside > 0.002 * facts.rows)
+    wild = ok & (facts.set_aside > np.maximum(_WILD * facts.rows, 5))
     say(
         wild,
         f"{facts.set_aside[wild].sum():,} of {facts.rows[wild].sum():,} rows were set aside as "
         "wild. Rows like them may alarm.",
     )
+    spells = fitted.models.habits.spells
+    if (affected := (spells.rows > 0).sum(axis=1) > 0).any():
+        found = [
+            s for a in np.flatnonzero(affected) for s in _spells(take(spells, a), channels.names)
+        ]
+        say(
+            affected,
+            f"Spells of the history were set aside: {listing(map(str, found), 3)}. "
+            "If they were healthy, give spells='keep' (--spells keep).",
+        )
+    varied = np.zeros((len(ok), len(inputs.names)), int)
+    np.add.at(varied.T, inputs.sources, scales.T != 0)
+    varied[:, inputs.positions(dict(inputs.modes))] = 1
     for flags, columns, message in (
         (dropped, channels, "Left out, having almost no readings in the history"),
-        (scales == 0, inputs, "Ignored as a condition, being constant in the history"),
+        (varied == 0, inputs, "Ignored as a condition, being constant in the history"),
     ):
         flags = flags & ok[:, None]
         names = quoted(columns.names[c] for c in np.flatnonzero(flags.any(axis=0)))

@@ -49,7 +49,7 @@ def _found(
     tables = [files.open_file(path, reading, files.recall(spare, reading)) for path in data]
     with terminal.progress("Scoring") as show:
         for table in tables:
-            for chunk in files.chunks(table, judge.columns, show, tables):
+            for chunk in files.chunks(table, judge.columns, show, tables, judge.modes):
                 if (result := judge(chunk).result) is not None:
                     events |= {event.id: event for event in result.events()}
     if wanted not in (standing := [name for name, event in events.items() if event.open]):

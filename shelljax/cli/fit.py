@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import shelljax as sj
-from shelljax.cli import info, outputs, terminal
+from shelljax.cli import flags, info, outputs, terminal
 from shelljax.cli import reading as files
-from shelljax.errors import DataWarning, InputError, listing
+from shelljax.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
-    from shelljax.cli.periods import Periods
-    from shelljax.tables import Chunk, Table
+    from shelljax.tables import Chunk, Modes, Table
 
 
 def _columns(text: str) -> Any:
@@ -35,46 +34,40 @@ def fit(
         list[str] | None, _columns("What to monitor; by default every other number column.")
     ] = None,
     ignore: Annotated[list[str] | None, _columns("Columns that are not responses.")] = None,
-    exclude: Annotated[
-        list[str] | None,
-        typer.Option(metavar="START..END", help="Times (or rows) to leave out. Repeatable."),
-    ] = None,
+    exclude: flags.Exclude = None,
     *,
     options: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
     """Learn a model from healthy history."""
     from shelljax.cli.periods import Periods
+    from shelljax.tables import Modes
 
     outputs.check([output], history)
     _refuse_data(output)
     tables = [files.open_file(path, reading) for path in history]
-    names = _roles(tables[0], conditions or [], responses or [], ignore or [])
+    first, declared = tables[0], options.get("modes", [])
+    names = _roles(first, [*(conditions or []), *declared], responses or [], ignore or [])
+    for option in options.keys() & {"modes", "angles", "counters"}:
+        options[option] = [first.find(name, text=True) for name in options[option]]
+    modes = Modes([*options.get("modes", []), *filter(first.holds_text, names[0])])
     columns = [*names[0], *names[1]]
     for table in tables[1:]:
         for name in columns:
-            table.find(name)
-    timed = {table.time_column is not None for table in tables}
-    if exclude and len(timed) > 1:
-        raise InputError("--exclude needs a time column in every file, or --time none.")
-    periods = Periods(exclude or [], all(timed), reading.get("time_format"))
+            table.find(name, text=name in modes.columns)
+    periods = Periods(exclude or [], tables, reading.get("time_format"))
     model = (sj.Fleet if tables[0].asset_column else sj.Monitor)(**options)
 
     with terminal.progress("Fitting") as show:
 
         def chunks() -> Iterator[tuple[Any, ...]]:
-            rows = 0
+            periods.restart()
             for table in tables:
-                before = rows
-                for chunk in files.chunks(table, columns, show, tables):
-                    rows += len(chunk.row)
-                    points = chunk.time if all(timed) else before + chunk.row
-                    yield from _arguments(chunk, names, periods, points)
+                for marked in periods.marked(files.chunks(table, columns, show, tables, modes)):
+                    yield from _arguments(*marked, names, modes)
 
         model.fit_chunks(chunks)
-    if periods.unused:
-        message = f"No row lies in --exclude {listing(sorted(periods.unused))}."
-        warnings.warn(message, DataWarning, stacklevel=1)
+    periods.warn_of_unused()
     files.remember(model, reading, tables[0])
     model.save(output)
     info.describe(model)
@@ -93,8 +86,8 @@ def _roles(
 ) -> tuple[list[str], list[str]]:
     """The conditions and the responses, as the table spells them."""
     inputs, channels = (
-        list(dict.fromkeys(map(table.find, files.listed(texts, table.columns))))
-        for texts in (conditions, responses)
+        list(dict.fromkeys(table.find(n, text=text) for n in files.listed(texts, table.columns)))
+        for texts, text in ((conditions, True), (responses, False))
     )
     # A column of text is ignored already, but a mistyped name would be monitored.
     ignored = [table.find(n) for n in files.listed(ignore, table.columns) if not table.is_label(n)]
@@ -111,19 +104,26 @@ def _roles(
 
 
 def _arguments(
-    chunk: "Chunk", names: tuple[list[str], list[str]], periods: "Periods", points: Any
+    chunk: "Chunk", excluded: Any, names: tuple[list[str], list[str]], modes: "Modes"
 ) -> Iterator[tuple[Any, ...]]:
     """A chunk as `fit_chunks` takes it, unless it has no usable row. Frames carry the names."""
     import polars as pl
 
     from shelljax.cli.rows import by_asset, split
 
-    groups, excluded = by_asset(chunk), periods.cover(points)
+    groups = by_asset(chunk)
     if chunk.asset is not None and groups.pop("", None) is not None:
         warnings.warn("Rows that name no asset are left out.", DataWarning, stacklevel=1)
 
     def frames(values: Any, schema: list[str]) -> Any:
-        return split(chunk, groups, pl.from_numpy(values, schema, orient="row") if schema else None)
+        cells = modes.decode(values, schema)
+        columns = [
+            pl.Series(name, cells[:, at].tolist(), pl.String)
+            if name in modes.columns
+            else pl.Series(name, values[:, at])
+            for at, name in enumerate(schema)
+        ]
+        return split(chunk, groups, pl.DataFrame(columns) if schema else None)
 
     width = len(names[0])
     if groups and len(excluded):

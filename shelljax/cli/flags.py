@@ -11,6 +11,10 @@ from shelljax.options import ABOUT, ADJUSTABLE
 
 Group = dict[str, Any]
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A file that `fit` wrote.")]
+Exclude = Annotated[
+    list[str] | None,
+    typer.Option(metavar="START..END", help="Times (or rows) to leave out. Repeatable."),
+]
 
 
 def _group(panel: str, **flags: tuple[Any, str, str]) -> Group:

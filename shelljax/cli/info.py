@@ -46,7 +46,7 @@ def open_events(model: "sj.Monitor | sj.Fleet") -> list[tuple[str, object, str]]
 
     fleet = isinstance(model, sj.Fleet)
     return [
-        (f"{asset}:{start}" if fleet else str(start), time or "-", listing(channels))
+        (f"{asset}:{start}" if fleet else start, time or "-", listing(channels))
         for asset, start, time, channels in answers.awaited(*as_fleet(model)._live)
     ]
 
@@ -73,8 +73,13 @@ def describe(model: "sj.Monitor | sj.Fleet", most_assets: int | None = 20) -> No
     if isinstance(model, sj.Monitor):
         terminal.say(*str(model.summary()).split("\n"))
         return
-    shown = model.assets[:most_assets]
-    standing = model.status
+    from shelljax.summary import kinds
+
+    shown, standing = model.assets[:most_assets], model.status
+    fits = model.summary(shown)
+    for label, text in kinds(fits[shown[0]]).items():
+        if text:
+            terminal.say(f"{label:<13}{text}")
     terminal.table(
         ("Asset", "Rows", "Set aside", "Clusters", "Held-out alarms", "Radius", "Half-thickness"),
         (
@@ -83,9 +88,12 @@ def describe(model: "sj.Monitor | sj.Fleet", most_assets: int | None = 20) -> No
                 f"{fit.rows:,}",
                 *(["not fitted"] if standing[name] == "unfitted" else _facts(fit)),
             )
-            for name, fit in model.summary(shown).items()
+            for name, fit in fits.items()
         ),
     )
+    for name, fit in fits.items():
+        if fit.spells:
+            terminal.say(f"Set aside in {name}: {listing(map(str, fit.spells))}")
     if more := len(model.assets) - len(shown):
         terminal.say(f"and {more:,} more assets, which `shelljax info` lists")
 

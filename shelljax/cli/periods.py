@@ -1,12 +1,13 @@
-"""The periods that `--exclude` leaves out of a history."""
+"""The periods that `--exclude` leaves out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Shaped
 
-from shelljax.errors import InputError
-from shelljax.tables import parse_time
+from shelljax.cli.rows import select
+from shelljax.errors import InputError, listing, warn
+from shelljax.tables import Chunk, Table, parse_time
 
 
 def _names_a_day(text: str, time: np.datetime64) -> bool:
@@ -19,10 +20,15 @@ def _names_a_day(text: str, time: np.datetime64) -> bool:
 class Periods:
     """Spans of times, or of row numbers. Both ends are included, and either can be left open."""
 
-    def __init__(self, texts: Sequence[str], timed: bool, time_format: str | None) -> None:
-        self._timed, self._format = timed, time_format
+    def __init__(
+        self, texts: Sequence[str], tables: Sequence[Table], time_format: str | None
+    ) -> None:
+        timed = {table.time_column is not None for table in tables}
+        if texts and len(timed) > 1:
+            raise InputError("--exclude needs a time column in every file, or --time none.")
+        self._timed, self._format, self._rows = all(timed), time_format, 0
         self._spans = {text: self._span(text) for text in texts}
-        self.unused = set(texts)
+        self._unused = set(texts)
 
     def _span(self, text: str) -> tuple:
         ends = [end.strip() for end in text.split("..")]
@@ -44,7 +50,32 @@ class Periods:
             )
         return np.int64(text)
 
-    def cover(self, points: Shaped[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    def restart(self) -> None:
+        """Count rows from 0 again, for another reading of the files."""
+        self._rows = 0
+
+    def marked(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Bool[np.ndarray, " rows"]]]:
+        """The next file's chunks, each with its rows that lie in a period."""
+        before = self._rows
+        for chunk in chunks:
+            self._rows += len(chunk.row)
+            timed = self._timed and chunk.time is not None
+            yield chunk, self._cover(np.asarray(chunk.time) if timed else before + chunk.row)
+
+    def outside(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+        """The next file's chunks without those rows."""
+        for chunk, covered in self.marked(chunks):
+            if not covered.any():
+                yield chunk
+            elif not covered.all():
+                yield select(chunk, ~covered)
+
+    def warn_of_unused(self) -> None:
+        """A period that no row lay in may be mistyped."""
+        if self._unused:
+            warn(f"No row lies in --exclude {listing(sorted(self._unused))}.")
+
+    def _cover(self, points: Shaped[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         """Which of these times or row numbers lie in a period."""
         covered = np.zeros(len(points), bool)
         for text, (start, end) in self._spans.items():
@@ -52,6 +83,6 @@ class Periods:
             if end is not None:
                 inside &= points <= end
             if inside.any():
-                self.unused.discard(text)
+                self._unused.discard(text)
             covered |= inside
         return covered

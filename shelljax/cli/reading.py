@@ -11,7 +11,7 @@ from shelljax.cli import terminal
 from shelljax.errors import InputError
 
 if TYPE_CHECKING:
-    from shelljax.tables import Chunk, Table
+    from shelljax.tables import Chunk, Modes, Table
 
 KEY = "reading"
 # These describe the plant's data. The others describe one export, and are guessed each time.
@@ -60,8 +60,12 @@ def open_file(path: Path, flags: dict[str, Any], recalled: dict[str, Any] | None
 
 
 def chunks(
-    table: Table, columns: Sequence[str], show: Callable[[float], None], tables: Sequence[Table]
+    table: Table,
+    columns: Sequence[str],
+    show: Callable[[float], None],
+    tables: Sequence[Table],
+    modes: Modes,
 ) -> Iterator[Chunk]:
     """The chunks of one of several tables, showing the progress through them all."""
     done = tables.index(table)
-    return table.chunks(columns, lambda share: show((done + share) / len(tables)))
+    return table.chunks(columns, lambda share: show((done + share) / len(tables)), modes)

@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 
 import shelljax as sj
+from shelljax.cli import info
 from shelljax.errors import DataWarning, quoted
-from shelljax.tables import Chunk
+from shelljax.tables import Chunk, Modes
 
 
 def by_asset(chunk: Chunk) -> dict[str, np.ndarray]:
@@ -91,6 +92,7 @@ class Judge:
         self.model = model
         self.columns = [*model.conditions, *model.channels]
         self.assets = set(model.assets if isinstance(model, sj.Fleet) else [""])
+        self.modes = Modes(dict(info.as_fleet(model)._live.fitted.columns.conditions.modes))
         self._unknown: dict[str, None] = {}
         self._reported = 0
 
@@ -102,7 +104,8 @@ class Judge:
         if not known:
             return Judged(chunk, None, None, None, known)
         width = len(self.model.conditions)
-        conditions = split(chunk, known, chunk.values[:, :width] if width else None)
+        cells = self.modes.decode(chunk.values[:, :width], self.model.conditions)
+        conditions = split(chunk, known, cells if width else None)
         responses = split(chunk, known, chunk.values[:, width:])
         result = self.model.update(conditions, responses, time=split(chunk, known, chunk.time))
         return Judged(chunk, result, conditions, responses, known)

@@ -1,6 +1,7 @@
 """`shelljax score`."""
 
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
@@ -25,12 +26,13 @@ def score(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a report, as one HTML page.")
     ] = None,
+    exclude: flags.Exclude = None,
     *,
     options: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
     """Judge files of new data. The model file is left as it is."""
-    run(model, data, output, events, report, options, reading)
+    run(model, data, output, events, report, options, reading, exclude or ())
 
 
 def run(
@@ -41,9 +43,11 @@ def run(
     report_path: Path | None,
     options: dict[str, Any],
     reading: dict[str, Any],
+    exclude: Sequence[str] = (),
 ) -> list["sj.Event"]:
     """Do the command's work, and return the events."""
     from shelljax.cli import events
+    from shelljax.cli.periods import Periods
     from shelljax.cli.rows import Judge
     from shelljax.tables import TableWriter
 
@@ -56,7 +60,8 @@ def run(
     tables = [files.open_file(file, reading, recalled) for file in data]
     for table in tables:
         for name in judge.columns:
-            table.find(name)
+            table.find(name, text=name in judge.modes.columns)
+    periods = Periods(exclude, tables, recalled.get("time_format"))
     page = sj.report.Report(model, title=path.stem) if report_path else None
 
     counts: Counter[str] = Counter()
@@ -67,12 +72,13 @@ def run(
         for table in tables:
             if scores:
                 scores.section(reverse=table.newest_first)
-            for chunk in files.chunks(table, judge.columns, show, tables):
+            chunks = files.chunks(table, judge.columns, show, tables, judge.modes)
+            for chunk in periods.outside(chunks):
                 judged = judge(chunk)
                 frame = judged.frame()
                 counts.update(dict(frame["status"].value_counts().iter_rows()))
                 if scores:
-                    scores.write(frame)
+                    scores.write(frame, chunk.row if table.shuffled else None)
                 if judged.result is not None:
                     found.update((event.id, event) for event in judged.result.events())
                     if page:
@@ -81,6 +87,7 @@ def run(
         if log:
             log.write(events.frame(ordered, isinstance(model, sj.Fleet)))
     judge.warn_of_unknown()
+    periods.warn_of_unused()
     if page and report_path:
         page.write(report_path)
 

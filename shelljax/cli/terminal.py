@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from shelljax.errors import DataWarning
 
-_UNLIMITED_WIDTH = 10_000
+_UNLIMITED_WIDTH = _MOST_REMEMBERED = 10_000
 
 
 def _safe(text: object) -> str:
@@ -65,6 +65,9 @@ def plain_warnings() -> Iterator[None]:
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
+            # A live feed can bring new warnings for ever.
+            if len(shown) > _MOST_REMEMBERED:
+                shown.clear()
             shown.add(str(message))
             note(f"Warning: {message}")
 

@@ -50,7 +50,10 @@ def watch(
     with checkpoint.resumed(model, state) as loaded, _stop_requests() as stops:
         judge = rows.Judge(loaded)
         marks = info.as_fleet(loaded)._attached
-        parser = LineParser(judge.columns, ReadOptions(**files.recall(loaded, reading)))
+        parser = LineParser(
+            judge.columns, ReadOptions(**files.recall(loaded, reading)), judge.modes
+        )
+        info.as_fleet(loaded)._as_they_come = True
         seen, resuming = replay.Replay(marks, judge.assets), bool(marks)
         saved_at, unsaved, skipped, failure = time.monotonic(), False, 0, ""
 
@@ -63,6 +66,7 @@ def watch(
         terminal.note(f"Watching standard input{f', resuming {state}' if resuming else ''}.")
         for lines in feed.batches(max(_BATCH_ROWS, len(judge.assets))):
             if lines:
+                judge.modes.forget()
                 chunk, bad = parser.parse(lines)
                 for number, fault in bad:
                     terminal.note(f"Skipped line {number}: {fault}.")
@@ -114,6 +118,7 @@ def _stop_requests() -> Iterator[list[int]]:
 def _warm(judge: "Judge", events: bool) -> None:
     """Feed made-up faulty rows to a spare model, so that no real row waits for a compilation."""
     import numpy as np
+    import polars as pl
 
     from shelljax.tables import Chunk
 
@@ -121,6 +126,9 @@ def _warm(judge: "Judge", events: bool) -> None:
     fit = model.summary() if isinstance(model, sj.Monitor) else model.summary(assets[:1])[assets[0]]
     row = np.full(len(judge.columns), 1e9)
     row[: len(model.conditions)] = fit.centroids[0] if len(fit.centroids) else 0
+    for name, labels in fit.modes.items():
+        at = model.conditions.index(name)
+        row[at] = judge.modes.encode(pl.Series([labels[int(row[at])]]), ())[0]
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         for names in (assets[:1], assets[:1] * _BATCH_ROWS, assets):
             asset = np.array(names, object) if isinstance(model, sj.Fleet) else None

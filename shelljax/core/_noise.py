@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core._numerics import dot, leave_out, masked_mean, ratio
+from shelljax.core._coverage import in_spacings
+from shelljax.core._numerics import dot, leave_out, ratio
 
 # Candidate smoothers: a neighbourhood's radius in cluster spacings, and the rows' worth of weight
 # given to the pooled variance. The last is the pooled variance alone.
@@ -27,16 +28,14 @@ def fit(
     out, so that even noise gets one variance and uneven noise a local one.
     """
     dtype = squares.dtype
-    others = used[None, :] & ~jnp.eye(len(used), dtype=bool)
-    gaps = jnp.where(others, apart, jnp.inf).min(axis=1)
-    spacing = jnp.maximum(masked_mean(gaps, used & jnp.isfinite(gaps)), 1e-12)
+    spacings = in_spacings(apart, used)
 
     known_squares, known_counts = leave_out(squares), leave_out(counts)
     pooled = ratio(known_squares.sum(1, keepdims=True), known_counts.sum(1, keepdims=True))
 
     def smooth(candidate: tuple[Array, Array]) -> tuple[Array, Array]:
         radius, prior = candidate
-        kernel = jnp.exp(-apart / (spacing * radius**2))[None]
+        kernel = jnp.exp(-spacings / radius**2)[None]
         table = (dot(kernel, known_squares) + prior * pooled) / (dot(kernel, known_counts) + prior)
         tried = table[:-1] + floor[None, None]
         return table, jnp.sum(squares / tried + counts * jnp.log(tried), axis=(0, 1))

@@ -104,14 +104,3 @@ def gross_beyond(ordered: Float[Array, " rows"], count: Int[Array, ""]) -> Float
     low, high = quantiles(ordered, count, jnp.array([0.8, 0.95], ordered.dtype))
     slope = jnp.clip(ratio(high, low), 1.02, 100)
     return jnp.where(low > 0, jnp.maximum(high * slope**4.5, 1.5 * low), jnp.inf)
-
-
-def wild_beyond(ordered: Float[Array, " rows"], count: Int[Array, ""], channels: int) -> Array:
-    """The distance past which a row must not set a limit, even if the tail leads up to it.
-
-    Noise as heavy as Student's t with three degrees of freedom passes 12·N^(-1/6) medians once in
-    2,000 rows. A limit beyond that would blind the monitor. At most 3 % of rows go by this rule.
-    """
-    median, most = quantiles(ordered, count, jnp.array([0.5, 0.97], ordered.dtype))
-    ceiling = jnp.maximum(12 * channels ** (-1 / 6) * median, 1.1 * most)
-    return jnp.minimum(gross_beyond(ordered, count), ceiling)

@@ -46,17 +46,19 @@ def init(channels: int, dtype: DTypeLike) -> State:
 
 
 def _step(
-    config: Config, state: State, row: tuple[Array, Array, Array]
+    config: Config, state: State, row: tuple[Array, Array, Array, Array]
 ) -> tuple[State, tuple[Array, ...]]:
-    residual, factor, counts = row
+    residual, factor, counts, fresh = row
     before = state.average
     (square, along), _ = row_sums((before * before, residual * before))
     doubt = square - config.ordinary**2 - 2 * factor * along
     recovery = jnp.where(square > config.limit**2, jnp.maximum(state.recovery + doubt, 0), 0)
     recovered = recovery > config.proof
+    before = jnp.where(fresh, 0, before)
     kept = jnp.where(recovered, 0, 1 - config.smoothing)
     average = jnp.where(counts, kept * before + (config.smoothing * factor) * residual, before)
     recovery = jnp.where(counts, jnp.where(recovered, 0, recovery), state.recovery)
+    recovery = jnp.where(fresh, 0, recovery)
     return State(average, recovery), (average, square, recovered & counts)
 
 
@@ -70,11 +72,16 @@ def scan(
     length: Float[Array, " rows"],
     boost: Float[Array, " rows"],
     counts: Bool[Array, " rows"],
+    fresh: Bool[Array, " rows"] | None = None,
 ) -> tuple[State, Info]:
-    """Average in the rows that count, of norm `length`, each times its `boost` and bounded."""
+    """Average in the rows that count, of norm `length`, each times its `boost` and bounded.
+
+    The average is forgotten before a `fresh` row.
+    """
+    fresh = jnp.zeros_like(counts) if fresh is None else fresh
     factor = jnp.where(boost * length > config.bound, ratio(config.bound, length), boost)
-    after, (averages, squares, restarts) = _scan(config, state, (residuals, factor, counts))
+    after, (averages, squares, restarts) = _scan(config, state, (residuals, factor, counts, fresh))
     # Each step measures the average that it starts from, so only the last is left to measure.
     lengths = jnp.append(sqrt(squares), norm(after.average))[1:]
-    before = jnp.concatenate([state.average[None], averages])[:-1]
+    before = jnp.where(fresh[:, None], 0, jnp.concatenate([state.average[None], averages])[:-1])
     return after, Info(averages, lengths, norm(residuals - before), restarts)

@@ -71,7 +71,7 @@ def _one(
 ) -> bootstrap.Spread:
     resamples, seed, depth, block, progress = plan
     devices, count = fitted.devices, len(fitted.devices.all)
-    model, x_scale, y_scale, _ = take(models, batch.assets[member])
+    model, x_scale, y_scale, *_ = take(models, batch.assets[member])
     rows = max(int(batch.lengths[member]), 256)
     grain = 1 << (rows.bit_length() - 4)
     x, y, *pace = take(

@@ -25,7 +25,7 @@ def _bounds(model: monitor.Model) -> tuple[jax.Array, ...]:
     precision = jnp.maximum(model.calibration.metric.precision, 1)
     finest = jnp.maximum(jnp.sqrt((noise + reference.floor**2) / precision), 2 * reference.floor)
     ranges = ratio(model.config.condition_weights, reference.scales)
-    return model.summary.ok, *monitor.limits(model), ranges, reference.span, finest, model.rounding
+    return model.summary.ok, *monitor.limits(model), ranges, reference.span, finest
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +54,10 @@ class Fitted:
         """The limits, and what it takes to notice rounding."""
         parts = self.fetch(self.devices.compiled(over_assets(_bounds))(self.model))
         scale = self.models.responses
-        span, noise, rounding = (part * scale.spread for part in parts[4:])
+        span, noise = (part * scale.spread for part in parts[4:])
         grid = 10.0 ** np.ceil(np.log10(np.maximum(np.maximum(noise, 4 * scale.resolution), 1e-12)))
         ranges = parts[3] * self.models.conditions.spread
-        return Bounds(parts[0], parts[1], parts[2], ranges, scale.centre, span, grid, rounding)
+        return Bounds(parts[0], parts[1], parts[2], ranges, scale.centre, span, grid)
 
     @cached_property
     def cluster_means(self) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Fit many assets' histories within a memory budget, and keep their models current."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,15 +12,15 @@ from shelljax.core import alarm
 from shelljax.engine import tiles
 from shelljax.engine.devices import Devices, over_assets
 from shelljax.engine.fitted import Fitted
-from shelljax.errors import InputError, quoted
+from shelljax.errors import InputError
 from shelljax.model import monitor
 from shelljax.model._config import STATIC
-from shelljax.model._fit import FEWEST_ROWS
+from shelljax.model._fit import FEWEST_ROWS, HeldOut, fit_and_test
 from shelljax.options import ADJUSTABLE, MOST_CLUSTERS, Options
 from shelljax.values import clock, scale
 from shelljax.values.batch import Batch, Columns, History
 from shelljax.values.stacks import join, put_back, take
-from shelljax.values.state import Learning, Models
+from shelljax.values.state import Learning
 
 _FEWEST_SAMPLED, _MOST_SAMPLED = 2048, 2**17
 _CPU_ASSETS, _LARGE_FLEET = 8, 128
@@ -81,13 +81,13 @@ def _require_times(options: Options, rows_per_year: np.ndarray) -> None:
 
 
 def arguments(
-    options: Options, columns: Columns, history: History, rows: int
+    options: Options, columns: Columns, history: History, rows: int, floor: Any = 0
 ) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The pure fit's arguments, padded to `rows`; and the two scales and the clock."""
-    inputs, channels = (part.names for part in columns)
-    if options.bins is not None and options.bins ** len(inputs) > MOST_CLUSTERS:
+    (inputs, channels), sources = (part.names for part in columns), columns.conditions.sources
+    if options.bins is not None and options.bins ** len(sources) > MOST_CLUSTERS:
         raise InputError(
-            f"{options.bins} bins along {len(inputs)} conditions make more than "
+            f"{options.bins} bins along {len(sources)} conditions make more than "
             f"{MOST_CLUSTERS} clusters. Use fewer, or dynamic clusters."
         )
     kept = history.kept & np.isfinite(history.conditions).all(axis=1)
@@ -100,14 +100,14 @@ def arguments(
     pace, elapsed = clock.measure(history)
     if kept.sum() >= FEWEST_ROWS:
         _require_times(options, pace.rows_per_year)
-    declared = options.by_column("noise_floor", channels, 0)
+    declared = np.maximum(options.by_column("noise_floor", channels, 0), floor)
     config = _config(
         options,
         channels,
         pace.rows_per_year,
         noise_floor=np.maximum(declared, units.resolution / 2) / units.spread,
         channel_weights=options.by_column("channel_weights", channels, 1),
-        condition_weights=options.by_column("condition_weights", inputs, 1),
+        condition_weights=np.take(options.by_column("condition_weights", inputs, 1), sources),
     )
     return (config, *arrays, np.pad(elapsed, (0, rows - len(elapsed)))), (*scales, pace)
 
@@ -118,11 +118,13 @@ def in_batches(
     samples: list[History],
     prepared: Callable[[int, int], tuple[PyTree, PyTree]],
     function: Callable[..., PyTree],
+    digest: Callable[[np.ndarray, PyTree, PyTree], PyTree] = lambda _, result, __: result,
 ) -> tuple[PyTree, PyTree]:
     """Run a pure function on histories of like length together, as many as the budget allows.
 
     `prepared(member, rows)` gives one asset's arguments, padded to `rows`, and whatever stays on
     the host. Returns the results and the latter, stacked in the order of the samples.
+    `digest(members, results, kept)` may cut each batch's results down first.
     """
     lengths = np.array([padded_length(len(sample.kept)) for sample in samples])
     count, channels = len(devices.all), samples[0].responses.shape[1]
@@ -149,44 +151,48 @@ def in_batches(
         parts = [prepared(member, rows) for member in members]
         parts += parts[-1:] * (size - len(members))
         arguments, kept = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-        result = call(*devices.feed(arguments))
-        return take((devices.fetch(result), kept), slice(len(members)))
+        result = devices.fetch(call(*devices.feed(arguments)))
+        result, kept = take((result, kept), slice(len(members)))
+        return digest(members, result, kept), kept
 
     order = np.argsort(np.concatenate([members for members, _, _ in jobs]))
     joined = join(list(devices.each(work, jobs)))
     return joined if (np.diff(order) == 1).all() else take(joined, order)
 
 
+class Case(NamedTuple):
+    """One asset's history, its options, and a least noise for each channel beyond theirs."""
+
+    history: History
+    options: Options
+    floor: np.ndarray | float = 0.0
+
+
 def fit(
     devices: Devices,
-    options: Options,
     columns: Columns,
-    samples: Mapping[str, History],
-    learned: Mapping[str, Learning],
-) -> Fitted:
-    """Fit each asset's history, with the weights that it has learned."""
-    learned = {name: learned[name] for name in samples if name in learned}
-    for found in learned.values():
-        pairs = zip((found.conditions, found.channels), columns, strict=True)
-        if lacking := [name for weights, part in pairs for name in weights.keys() - part.names]:
-            raise InputError(
-                f"Weights were learned for {quoted(sorted(lacking))}, which this history lacks. "
-                "For other columns, start a new Monitor or Fleet."
-            )
-    names, histories = tuple(samples), list(samples.values())
+    cases: list[Case],
+    inspect: Callable[[int, HeldOut], None] | None = None,
+) -> tuple[monitor.Model, scale.Scale, scale.Scale, clock.Clock]:
+    """The cases' models, on the host, with their units and clocks.
+
+    `inspect` is shown each case's number and held-out rows, with residuals in the channels' units.
+    """
 
     def prepared(member: int, rows: int) -> tuple[PyTree, PyTree]:
-        own = with_weights(options, learned.get(names[member]))
-        return arguments(own, columns, histories[member], rows)
+        history, options, floor = cases[member]
+        return arguments(options, columns, history, rows, floor)
 
-    model, scales = in_batches(options, devices, histories, prepared, monitor.fit)
-    if not model.summary.ok.any():
-        raise InputError(
-            f"A fit needs at least {FEWEST_ROWS} rows that have all their "
-            f"conditions and a response, and there are {model.summary.rows.max()}. "
-            "Give more history, or leave out a condition with gaps."
-        )
-    return Fitted(devices, options, names, columns, learned, Models(devices.put(model), *scales))
+    def digest(members: np.ndarray, result: PyTree, kept: PyTree) -> monitor.Model:
+        for slot, member in enumerate(members.tolist()):
+            if inspect:
+                found = take(result[1], slot)
+                inspect(member, found._replace(residuals=found.residuals * kept[1].spread[slot]))
+        return result[0]
+
+    histories = [case.history for case in cases]
+    model, kept = in_batches(cases[0].options, devices, histories, prepared, fit_and_test, digest)
+    return model, *kept
 
 
 def adjust(fitted: Fitted, options: Options) -> Fitted:
@@ -215,7 +221,13 @@ def _rebaseline(_: PyTree, model: monitor.Model, *rows: jax.Array) -> tuple[moni
 
 def _revise(fitted: Fitted, function: Callable[..., Any], batch: Batch, most: int) -> Fitted:
     models, length = fitted.on_host(), min(padded_length(int(batch.lengths.max())), most)
-    revised = tiles.sweep(fitted, function, batch, take(models.model, batch.assets), length=length)
+    revised = tiles.sweep(
+        fitted,
+        function,
+        replace(batch, rounding=None),
+        take(models.model, batch.assets),
+        length=length,
+    )
     return fitted.holding(models._replace(model=put_back(models.model, batch.assets, revised)))
 
 

@@ -11,7 +11,7 @@ from shelljax.engine.devices import Devices
 from shelljax.errors import InputError
 from shelljax.model import learning
 from shelljax.options import Options, require
-from shelljax.values.batch import Batch, Columns, Stack
+from shelljax.values.batch import Columns, History, Stack
 from shelljax.values.stacks import take
 from shelljax.values.state import Learning
 
@@ -27,17 +27,17 @@ def learn(
     options: dict[str, Options],
     devices: Devices,
     columns: Columns,
-    batch: Batch,
+    histories: list[History],
     faulty: Stack | None,
     rounds: int,
     steps: int,
     learning_rate: float,
 ) -> dict[str, Learning]:
-    """Learn the weights of the batch's assets, each starting from its own options."""
+    """Learn the weights of these assets, each starting from its own options."""
     require("rounds", rounds, 1, 100, whole=True)
     require("steps", steps, 1, 10**5, whole=True)
     require("learning_rate", learning_rate, 1e-6, 10)
-    histories, starts, labels = batch.histories(), list(options.values()), []
+    starts, labels = list(options.values()), []
     for member, (name, history) in enumerate(zip(options, histories, strict=True)):
         kept = history.kept & np.isfinite(history.conditions).all(axis=1)
         marked = np.zeros_like(kept) if faulty is None else faulty[member] & kept
@@ -65,9 +65,11 @@ def learn(
 
     def named(member: int) -> Learning:
         weights, *losses = take(learned, member)
+        sources = columns.conditions.sources
+        conditions = np.sqrt(np.bincount(sources, weights.conditions**2) / np.bincount(sources))
         return Learning(
             dict(zip(columns.responses.names, weights.channels.tolist(), strict=True)),
-            dict(zip(columns.conditions.names, weights.conditions.tolist(), strict=True)),
+            dict(zip(columns.conditions.names, conditions.tolist(), strict=True)),
             *losses,
         )
 

@@ -23,11 +23,13 @@ def _predict(
 
 
 def _explain(model: monitor.Model, lags: jax.Array, *rows: jax.Array) -> tuple[jax.Array, Any]:
+    model, rows = tiles.rounded(model, rows)
     lags, read = _residuals.read(model, rows[0], rows[1], rows[3], lags)
     return lags, (_residuals.explain(model, read),)
 
 
 def _by_channel(model: monitor.Model, state: monitor.State, *rows: jax.Array) -> tuple[Any, Any]:
+    model, rows = tiles.rounded(model, rows)
     state, (_, by_channel) = monitor.scan_by_channel(model, state, *rows)
     return state, by_channel
 
@@ -87,7 +89,7 @@ def by_channel(fitted: Fitted, state: monitor.State, batch: Batch) -> monitor.By
 
 def blame(fitted: Fitted, assets: np.ndarray, peaks: Peaks) -> list[np.ndarray]:
     """Shares, expected values, bands, departures and theirs, at a peak of each of these assets."""
-    devices, (model, x_scale, y_scale, _) = fitted.devices, fitted.models
+    devices, (model, x_scale, y_scale, *_) = fitted.devices, fitted.models
     x, y = (np.empty(part.shape, np.float32) for part in (peaks.conditions, peaks.responses))
     to_device(peaks.conditions, x_scale.centre[assets], x_scale.spread[assets], x)
     to_device(peaks.responses, y_scale.centre[assets], y_scale.spread[assets], y)

@@ -28,6 +28,7 @@ def start(fitted: Fitted) -> monitor.State:
 
 def step(model: monitor.Model, state: monitor.State, *rows: jax.Array) -> tuple[monitor.State, Any]:
     """`monitor.scan`, with its verdicts packed so that the host has little to fetch."""
+    model, rows = tiles.rounded(model, rows)
     after, info, (severity, signs, cluster, by_channel) = _scoring.judge(model, state, *rows)
     opened = jnp.cumsum(info.opens.astype(jnp.int32) - info.closes.astype(jnp.int32))
     in_spell = info.closes | (opened + (state.alarm.peak > 0) > 0)

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from shelljax.engine.devices import over_assets
 from shelljax.engine.fitted import Fitted
+from shelljax.model.monitor import Model
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import Scale, to_device
 from shelljax.values.stacks import join, take
@@ -66,9 +67,10 @@ def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
 
 def cut(
     fitted: Fitted, batch: Batch, members: np.ndarray, start: int, rows: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Conditions, responses, the running mask and the intervals elapsed, padded for the device.
 
+    The readings' rounding follows, if the batch has any.
     Slot i holds the batch's member `members[i]`, or nothing if that is -1.
     """
     slots = np.flatnonzero(members >= 0)
@@ -94,9 +96,19 @@ def cut(
     elapsed[slots] = start + np.arange(rows)[None] < batch.lengths[chosen, None]
     if batch.elapsed is not None:
         pauses = batch.elapsed[chosen, window]
-        elapsed[slots, : pauses.shape[1]] *= pauses
-    _, x_scale, y_scale, _ = fitted.models
-    return scaled(batch.conditions, x_scale), scaled(batch.responses, y_scale), running, elapsed
+        given = elapsed[slots, : pauses.shape[1]] > 0
+        elapsed[slots, : pauses.shape[1]] = np.where(given, pauses, 0)
+    x_scale, y_scale = fitted.models.conditions, fitted.models.responses
+    tile = scaled(batch.conditions, x_scale), scaled(batch.responses, y_scale), running, elapsed
+    if batch.rounding is None:
+        return tile
+    uncentred = y_scale._replace(centre=np.zeros_like(y_scale.centre))
+    return *tile, np.nan_to_num(scaled(batch.rounding, uncentred))
+
+
+def rounded(model: Model, rows: tuple[jax.Array, ...]) -> tuple[Model, tuple[jax.Array, ...]]:
+    """What `cut` gave, as the pure functions take it: with any rounding in the model."""
+    return (model._replace(rounding=rows[4]), rows[:4]) if len(rows) > 4 else (model, rows)
 
 
 def _pieces(

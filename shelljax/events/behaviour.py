@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shelljax.events.causes import Cause, involved
+from shelljax.events.causes import FOR_EVER, Cause, involved
 from shelljax.values.batch import Batch
 from shelljax.values.stacks import join, take
 from shelljax.values.state import Behaviour, Details, EventTable, Models, Stream
@@ -14,8 +14,6 @@ FEWEST_ALARMS = 4
 # About this many of the latest rows are remembered, which fix a shift to a twentieth of the noise;
 # and no cluster remembers fewer than the second number, however seldom it is visited.
 _REMEMBERED, _IN_A_CLUSTER = 400, 4
-# An event that has been idle for this long closes at the next call.
-_FOR_EVER = 2**40
 
 
 class Record(NamedTuple):
@@ -117,7 +115,7 @@ def released(stream: Stream, channels: np.ndarray, ended: np.ndarray) -> Stream:
     causes = causes._replace(
         owned=owned & ~ended[:, None],
         lasting=causes.lasting & ~ended,
-        idle=np.where(ended, _FOR_EVER, causes.idle),
+        idle=np.where(ended, FOR_EVER, causes.idle),
     )
     gone = set(zip(spans.asset[ended], spans.start[ended], strict=True))
     keys = zip(stream.behaviour.asset, stream.behaviour.start, strict=True)
@@ -127,4 +125,4 @@ def released(stream: Stream, channels: np.ndarray, ended: np.ndarray) -> Stream:
 
 def standing(stream: Stream) -> np.ndarray:
     """Which of the stream's events are open, and not just waiting to be reported as closed."""
-    return stream.open.causes.idle < _FOR_EVER
+    return stream.open.causes.idle < FOR_EVER

@@ -15,6 +15,8 @@ from shelljax.values.state import Causes
 
 # Progress towards closing is counted in whole ticks, so that chunking cannot round it.
 TICKS = 10_000
+# An outage takes this many rows off the clock. No event outlasts that.
+FOR_EVER = 2**40
 # A lasting event must stay quiet for a multiple of its rows in alarm: the first at conditions where
 # it showed, the second elsewhere. At most this many gaps: weeks of ten-minute rows, a long calm.
 _PATIENCE, _MOST_GAPS = (1, 50), 200
@@ -196,7 +198,7 @@ class Router:
     def _closes(self, cause: Cause, clock: int, *, settle: bool = False) -> bool:
         """Close the event if it has been quiet for long enough by this row."""
         closes = clock - cause.latest >= self._gap
-        if cause.lasting and (closes or settle):
+        if cause.lasting and (closes or settle) and clock - cause.latest < FOR_EVER:
             quiet = self._quiet(cause, clock)
             closes = bool(quiet.max() >= TICKS * self._gap)
             cause.quiet = int(quiet[-1]) if settle else cause.quiet

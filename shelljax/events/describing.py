@@ -7,7 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from shelljax.values.state import EventTable, Peaks
+from shelljax.values.state import EventTable, Peaks, Stuck
 
 _MOST_BLAMED, _LEAST_SHARE = 5, 0.1
 
@@ -53,6 +53,7 @@ class Event:
         score: The score at the peak.
         trend: The trend at the peak.
         kind: "sudden" if its first row was over a limit on its own, "slow" if only an average was.
+            "stuck" is a sensor that repeats its reading, which is not judged and raises no alarm.
         open: Whether later rows can still prolong it.
         severity: How far over its limit it was at the peak; 1 is the limit.
         channels: The channel that opened it, then the others to blame, worst first.
@@ -76,7 +77,9 @@ class Event:
     @property
     def id(self) -> str:
         """The same in every result that holds this event, and when its rows are replayed."""
-        return str(self.start) if self.asset is None else f"{self.asset}:{self.start}"
+        # Several sensors can stick in one row, beside a fault of the machine.
+        own = f"{self.start}-{self.channels[0].channel}" if self.kind == "stuck" else self.start
+        return str(own) if self.asset is None else f"{self.asset}:{own}"
 
 
 def _shares(peaks: Peaks, of_evidence: np.ndarray) -> np.ndarray:
@@ -118,3 +121,18 @@ def describe(
         Event(assets[asset], *values, channels=blamed(event), severity=severity)  # type: ignore[misc]
         for event, (asset, *values, severity) in enumerate(zip(spans.asset, *columns, strict=True))
     ]
+
+
+def describe_stuck(
+    stuck: Stuck, still_open: np.ndarray, assets: Sequence[str | None], channels: Sequence[str]
+) -> list[Event]:
+    """The events of stuck sensors. Only their reading is known."""
+    events, nan = [], math.nan
+    for *line, is_open in zip(*(part.tolist() for part in (*stuck, still_open)), strict=True):
+        asset, channel, start, start_time, end, end_time, reading = line
+        when = start, end, start, start_time, end_time, start_time
+        blame = Blame(channels[channel], 1.0, nan, reading, nan)
+        events.append(
+            Event(assets[asset], *when, end - start + 1, nan, nan, "stuck", is_open, (blame,))
+        )
+    return events

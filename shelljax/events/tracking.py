@@ -8,12 +8,22 @@ import jax
 import numpy as np
 
 from shelljax.events import behaviour
-from shelljax.events.causes import Cause, Router, Trail
+from shelljax.events.causes import FOR_EVER, Cause, Router, Trail
 from shelljax.model._channels import ROW
 from shelljax.model.monitor import State, Status
 from shelljax.values.batch import NO_TIME, Batch, Columns, pick
 from shelljax.values.stacks import join, take
-from shelljax.values.state import Causes, EventTable, Models, Peaks, Spans, Stream, Verdicts
+from shelljax.values.state import (
+    Causes,
+    EventTable,
+    Latest,
+    Models,
+    Peaks,
+    Spans,
+    Stream,
+    Stuck,
+    Verdicts,
+)
 
 
 class Rules(NamedTuple):
@@ -27,7 +37,7 @@ class Rules(NamedTuple):
 def start(state: State, assets: int, columns: Columns) -> Stream:
     """A stream that has seen no row."""
     rows, times, scores = np.zeros(0, np.int64), np.full(0, NO_TIME), np.zeros(0, np.float32)
-    x, y = (np.zeros((0, len(part.names))) for part in columns)
+    x, y = np.zeros((0, len(columns.conditions.sources))), np.zeros((0, len(columns[1].names)))
     flags, cells, narrow = np.zeros(0, bool), y.astype(bool), y.astype(np.float32)
     events = EventTable(
         Spans(rows, rows, times, flags, rows, times, rows),
@@ -35,10 +45,11 @@ def start(state: State, assets: int, columns: Columns) -> Stream:
         Causes(cells, cells, rows, flags, rows, rows, rows, y, np.zeros((0, 3, x.shape[1]))),
     )
     rows_seen, last_time = np.zeros(assets, np.int64), np.full(assets, NO_TIME)
-    return Stream(state, rows_seen, last_time, events, behaviour.none(y.shape[1]))
+    recent, latest = behaviour.none(y.shape[1]), Latest.blank(assets, columns)
+    return Stream(state, rows_seen, last_time, events, recent, latest, Stuck.none())
 
 
-def carry_over(stream: Stream, state: State, sources: np.ndarray) -> Stream:
+def carry_over(stream: Stream, state: State, sources: np.ndarray, columns: Columns) -> Stream:
     """The stream of other assets: each continues the one that `sources` names, or starts at -1."""
     known = sources >= 0
     moved_to = np.full(len(stream.rows), -1)
@@ -47,7 +58,10 @@ def carry_over(stream: Stream, state: State, sources: np.ndarray) -> Stream:
     events = take(stream.open._replace(spans=spans), spans.asset >= 0)
     recent = stream.behaviour._replace(asset=moved_to[stream.behaviour.asset])
     rows, times = stream.rows[sources] * known, np.where(known, stream.last_time[sources], NO_TIME)
-    return Stream(state, rows, times, events, take(recent, recent.asset >= 0))
+    latest = take(join([stream.latest, Latest.blank(1, columns)]), sources)
+    stuck = stream.stuck._replace(asset=moved_to[stream.stuck.asset])
+    recent, stuck = (take(part, part.asset >= 0) for part in (recent, stuck))
+    return Stream(state, rows, times, events, recent, latest, stuck)
 
 
 def follow(
@@ -67,7 +81,8 @@ def follow(
     others = take(stream.open, ~np.isin(stream.open.spans.asset, batch.assets))
     going = [(m, c, s) for (m, c, on), s in zip(dealt, table.spans.start, strict=True) if on]
     recent = behaviour.follow(stream.behaviour, going, batch, verdicts.details, rules.models)
-    after = Stream(state, rows, last_time, join([others, take(table, still_open)]), recent)
+    going_on = join([others, take(table, still_open)])
+    after = Stream(state, rows, last_time, going_on, recent, stream.latest, stream.stuck)
     order = np.lexsort((table.spans.start, table.spans.asset))
     return after, take(table, order), still_open[order]
 
@@ -78,7 +93,9 @@ def _deal(
     """Each event's member, its cause and whether it stays open; and each member's judged rows."""
     details, judged = verdicts.details, ~np.isnan(verdicts.severity)
     at = details.member, details.row
-    clock = np.cumsum(judged, axis=1, dtype=np.int32)[at]
+    if batch.elapsed is not None and (outages := np.isinf(batch.elapsed)).any():
+        judged = judged + outages * FOR_EVER
+    clock = np.cumsum(judged, axis=1)[at]
     centre = rules.models.conditions.centre[batch.assets[details.member]]
     conditions = np.clip(pick(batch.conditions, *at) - centre, -1e100, 1e100)
     trail = Trail(clock, conditions, details.excess, details.shows)

@@ -35,12 +35,13 @@ def _fingerprints(responses: Float[Array, "rows channels"]) -> UInt32[Array, " r
     return mixed ^ (plain >> 16)
 
 
-def _step(_: None, state: State, row: tuple[Array, Array, Array]) -> tuple[State, State]:
-    fingerprint, present, running = row
+def _step(_: None, state: State, row: tuple[Array, ...]) -> tuple[State, State]:
+    fingerprint, present, running, fresh = row
+    so_far = jnp.where(fresh, 0, state.running_for)
     counts = present & running
     repeats = jnp.where(fingerprint == state.fingerprint, jnp.minimum(state.repeats + 1, _MOST), 0)
     state = State(
-        jnp.where(running, jnp.minimum(state.running_for + present.astype(jnp.int32), _MOST), 0),
+        jnp.where(running, jnp.minimum(so_far + present.astype(jnp.int32), _MOST), 0),
         jnp.where(counts, repeats, state.repeats),
         jnp.where(counts, fingerprint, state.fingerprint),
     )
@@ -55,15 +56,17 @@ def scan(
     responses: Float[Array, "rows channels"],
     present: Bool[Array, " rows"],
     running: Bool[Array, " rows"],
+    fresh: Bool[Array, " rows"],
 ) -> tuple[State, State]:
-    """The state after the last row, and after each."""
-    return _scan(None, state, (_fingerprints(responses), present, running))
+    """The state after the last row, and after each. The machine starts anew at a `fresh` row."""
+    return _scan(None, state, (_fingerprints(responses), present, running, fresh))
 
 
 def longest_repeat(
     responses: Float[Array, "rows channels"], present: Bool[Array, " rows"]
 ) -> Array:
     """How many repeats of a row are ordinary: twice the history's most, or any if most repeat."""
-    repeats = scan(init(), responses, present, jnp.ones_like(present))[1].repeats
+    always = jnp.ones_like(present)
+    repeats = scan(init(), responses, present, always, ~always)[1].repeats
     usual = 2 * jnp.sum(present & (repeats > 0)) > present.sum()
     return jnp.where(usual, _MOST, 2 * repeats.max() + 1).astype(jnp.int32)

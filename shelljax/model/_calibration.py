@@ -19,6 +19,7 @@ from shelljax.model._limits import POINTS
 
 _PAPER_LIMIT = 4.0
 _PAPER_WARM_UP = 30
+_PAPER_BOOST = 4.0
 
 
 class Calibration(NamedTuple):
@@ -87,7 +88,7 @@ def _damping(whitened: Array, counted: Array) -> Float[Array, "folds+1 channels"
 
 
 def _learn_metric(
-    fitted: Crossfit, standardized: Array, units: Array
+    fitted: Crossfit, standardized: Array, units: Array, valid: Array
 ) -> tuple[metric.Metric, Array, Array, Array, Array]:
     """The metric, and each channel's damping and floor in it.
 
@@ -101,7 +102,7 @@ def _learn_metric(
     learned, others = metric.fit(
         known, fitted.kept, jnp.where(_reference.constant(reference), 1, floor)
     )
-    whitened = jax.vmap(metric.whiten)(others, jnp.where(kept, standardized, 0))
+    whitened = jax.vmap(metric.whiten)(others, jnp.where(valid[..., None], standardized, 0))
 
     damping = _damping(whitened, seen & kept)
     departures = jax.vmap(_others.departures)(others, whitened)
@@ -127,7 +128,9 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
             known,
         )
     else:
-        learned, damping, floor, whitened, departures = _learn_metric(fitted, standardized, units)
+        learned, damping, floor, whitened, departures = _learn_metric(
+            fitted, standardized, units, history.valid
+        )
     weights = jnp.asarray(config.channel_weights)
     weighted = in_time_order(whitened) * weights[None]
     plain = in_time_order(norm(known * (damping * weights)[None, None]))
@@ -135,12 +138,12 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     keep = in_time_order(fitted.kept)
     sizes = _distance.measure(weighted, plain, jnp.zeros_like(plain))
     ordered = sort_kept(sizes.length, keep)
-    keep &= sizes.length <= _tail.wild_beyond(ordered, keep.sum(), channels)
+    keep &= sizes.length <= _tail.gross_beyond(ordered, keep.sum())
     low, middle, top = quantiles(ordered, keep.sum(), jnp.array([0.01, 0.5, 0.99], dtype))
     bound = jnp.where(top > 0, 1.5 * top, 1)
     shares = masked_mean(weighted**2, keep[:, None] & ~absent, 0)
     sizes = sizes._replace(lacking=jnp.where(absent, shares[None], 0).sum(axis=1))
-    unblended = _distance.Blend(*[jnp.zeros((), dtype)] * 3)
+    unblended = _distance.Blend(*jnp.array([0, 0, 0, _PAPER_BOOST], dtype))
     blend = unblended if paper else _distance.fit_blend(sizes, keep)
 
     never = jnp.asarray(jnp.inf, dtype)
@@ -151,17 +154,19 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     if not paper and config.reference == "history":
         steadiness = _distance.fit_steadiness(smoother, weighted, sizes, shares, keep)
     steadied = weighted * steadiness[None]
-    _, compared = _distance.compare(
-        config, blend, smoother, start, steadied, sizes, shares.sum(), keep
-    )
+    masks = jnp.stack([keep, in_time_order(history.valid)])
+    compare = partial(_distance.compare, config, blend, smoother, start, steadied, sizes)
+    distances, trends = jax.lax.map(lambda mask: compare(shares.sum(), mask)[1][:2], masks)
     # The average needs some rows to grow from zero to its usual length.
-    settled = keep & (jnp.cumsum(keep) >= jnp.minimum(1 / smoother.smoothing, keep.sum() / 4))
+    settled = (
+        masks & (jnp.cumsum(keep) >= jnp.minimum(1 / smoother.smoothing, keep.sum() / 4))[None]
+    )
     # The fit's own error biases every new row alike. Held-out rows show that only if a block
     # outlasts the average. In a short history the folds' errors cancel, so it is added here.
     rows = jnp.maximum(keep.sum(), 1).astype(dtype)
     unseen = jnp.exp(-smoother.smoothing * rows / BLOCKS)
-    trend = sqrt(compared.trend**2 + 2 * unseen * jnp.sum(shares * steadiness**2) / rows)
-    series = (compared.distance, keep), (trend, settled)
+    trends = sqrt(trends**2 + 2 * unseen * jnp.sum(shares * steadiness**2) / rows)
+    series = (distances[0], keep), (trends[0], settled[0])
 
     if paper:
         shells = [_paper_shell(*one) for one in series]
@@ -178,11 +183,11 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     else:
         shells = [shell.of_distances(*one) for one in series]
         spread, largest, white = _channels.measure(
-            in_time_order(departures), keep, ~absent, floor, weights
+            in_time_order(departures), masks, ~absent, floor, weights
         )
         comparisons = (
-            jnp.stack([compared.distance, trend, *largest]),
-            jnp.stack([keep, settled, keep, settled, settled]),
+            jnp.stack([distances, trends, *largest]),
+            jnp.stack([masks, settled, masks, settled, settled]),
             jnp.array(_limits.SHARES, dtype),
             jnp.array(_limits.EVENT_SHARES, dtype),
             jnp.array([False, True, False, True, True]),
@@ -213,5 +218,5 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
         by_budget,
         budget_rates,
     )
-    independent = _tail.independent_share(compared.distance, keep)
+    independent = _tail.independent_share(distances[0], keep)
     return calibration, Findings(keep, independent, rates)

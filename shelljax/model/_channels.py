@@ -7,6 +7,7 @@ last weeks, where seasons hide it against the history.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int8
 
@@ -66,7 +67,7 @@ def _average(
 ) -> tuple[State, Array, Array]:
     """The level and the onset. Until the slow average has grown, it is the mean of all so far."""
     gain = counts[:, None] / jnp.array([[_FAST, _SLOW]], rows.dtype)
-    kept = jnp.where(restarts[:, None] & jnp.array([[True, False]]), 0, 1 - gain)
+    kept = jnp.where(restarts, 0, 1 - gain)
     values = jnp.pad(jnp.where(counts[:, None], rows, 0), ((0, 0), (0, 1)), constant_values=1)
     state, averages = _averages.scan(state, kept, gain, values)
     level, grown = averages[:, 0, :-1], ratio(averages[:, 0, -1:], averages[:, 1, -1:])
@@ -80,16 +81,17 @@ def _outward(onset: Array, level: Array) -> Array:
 
 def measure(
     rows: Float[Array, "rows channels"],
-    keep: Bool[Array, " rows"],
+    masks: Bool[Array, "2 rows"],
     seen: Bool[Array, "rows channels"],
     floor: Float[Array, " channels"],
     weights: Float[Array, " channels"],
-) -> tuple[Float[Array, "3 channels"], Float[Array, "3 rows"], Float[Array, " 3"]]:
-    """Each view's spread over healthy departures, and each row's largest channel in those units.
+) -> tuple[Float[Array, "3 channels"], Float[Array, "3 2 rows"], Float[Array, " 3"]]:
+    """Each view's spread over the departures that the first mask keeps.
 
-    Last, what white noise would give in those units.
+    Then in those units each row's largest channel, under each mask, and white noise's spread.
     Averaging does not shrink the `floor`: a slow reading stays on one side of its rounding.
     """
+    keep = masks[0]
 
     def square(view: Array) -> Array:
         return masked_mean(view**2, keep[:, None] & seen, 0)
@@ -102,13 +104,15 @@ def measure(
     def spread(view: Array) -> Array:
         return jnp.maximum(jnp.sqrt(jnp.maximum(square(view), white) + floor**2), _LEAST_SPREAD)
 
-    start, never = init(rows.shape[1], rows.dtype), jnp.zeros_like(keep)
+    start, never = init(rows.shape[1], rows.dtype), jnp.zeros((len(keep), 2), bool)
     cap = _CAP * spread(_average(start, rows, keep, never)[1])[None]
-    _, level, onset = _average(start, jnp.clip(rows, -cap, cap), keep, never)
-    spreads = jnp.stack([spread(rows), spread(level), spread(onset)])
-    views = jnp.abs(jnp.stack([rows, level, _outward(onset, level)]))
-    least = jnp.sqrt(jnp.stack([square(rows), white, white])) * weights[None] / spreads
-    return spreads, (views * (weights[None] / spreads)[:, None]).max(axis=2), least.mean(axis=1)
+    capped = jnp.clip(rows, -cap, cap)
+    level, onset = lax.map(lambda mask: _average(start, capped, mask, never)[1:], masks)
+    spreads = jnp.stack([spread(rows), spread(level[0]), spread(onset[0])])
+    views = jnp.abs(jnp.stack([jnp.stack([rows, rows]), level, _outward(onset, level)]))
+    units = weights[None] / spreads
+    least = jnp.sqrt(jnp.stack([square(rows), white, white])) * units
+    return spreads, (views * units[:, None, None]).max(axis=3), least.mean(axis=1)
 
 
 def cap_of(limits: Float[Array, "3 channels"], spread: Float[Array, "3 channels"]) -> Array:
@@ -125,12 +129,13 @@ def judge(
     weight: Float[Array, " rows"],
     seen: Bool[Array, "rows channels"],
     counts: Bool[Array, " rows"],
-    restarts: Bool[Array, " rows"],
+    restarts: Bool[Array, "rows 2"],
     alone: Bool[Array, " rows"],
 ) -> tuple[State, Signs]:
     """Average in the rows that count, times their `weight`, and hold each view to its limit.
 
-    The level starts afresh at `restarts`. A row is over on its own only if it may stand `alone`.
+    The fast and the slow average start afresh at `restarts`. A row is over on its own only if it
+    may stand `alone`.
     """
     cap = cap_of(limits, spread)
     given = jnp.where(counts[:, None], _others.departures(metric, whitened), 0)

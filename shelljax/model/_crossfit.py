@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from shelljax.core import _loops, _moments, _noise, _tail, kriging
+from shelljax.core import _coverage, _loops, _moments, _noise, _tail, kriging
 from shelljax.core._moments import Moments
 from shelljax.core._numerics import dot, leave_out, masked_mean, ratio, squared_distances
 from shelljax.core._reductions import sort_kept
@@ -95,8 +95,10 @@ def _without_each_fold(rows: Array, labels: Int[Array, "folds rows"], slots: int
     return lax.scan(add, _loops.varying(start), jnp.arange(FOLDS))[0]
 
 
-def _ordinary(standardized: Float[Array, "folds rows channels"], valid: Array) -> Array:
-    """Rows that are not gross outliers, judged on scales that the outliers cannot inflate."""
+def _ordinary(
+    standardized: Float[Array, "folds rows channels"], valid: Array, least: Array
+) -> Array:
+    """Rows that are not gross outliers, on variances from `least` up that they cannot inflate."""
     seen = ~jnp.isnan(standardized) & valid[..., None]
     squares = jnp.where(seen, jnp.minimum(standardized**2, 1e12), 0)
 
@@ -104,7 +106,9 @@ def _ordinary(standardized: Float[Array, "folds rows channels"], valid: Array) -
         return masked_mean(jnp.minimum(squares, 16 * scale[None, None]), seen, (0, 1))
 
     scale = lax.fori_loop(0, 4, tighten, _loops.varying(jnp.ones_like(squares[0, 0])))
-    distances = jnp.sqrt(masked_mean(squares / jnp.maximum(scale, 0.02)[None, None], seen, 2))
+    distances = jnp.sqrt(
+        masked_mean(squares / jnp.maximum(scale, jnp.maximum(least, 0.02))[None, None], seen, 2)
+    )
     ordered = sort_kept(distances.ravel(), valid.ravel())
     return valid & (distances <= _tail.gross_beyond(ordered, valid.sum()))
 
@@ -137,6 +141,10 @@ def crossfit(
         layout.mean, elsewhere, scales, conditions
     )
     remoteness = jnp.where(jnp.isfinite(unseen_by), unseen_by, remoteness)
+    spacings = _coverage.in_spacings(apart, used)
+
+    def totals(values: Array) -> Array:
+        return _fold_totals(values.astype(dtype), near, slots).sum(axis=0)
 
     @jax.jit
     def one_round(estimate: _Estimate, steps: Array) -> tuple[_Estimate, Crossfit]:
@@ -147,8 +155,12 @@ def crossfit(
             jnp.full_like(span, config.noise_floor),
             2e-6 * span + 4 * jnp.finfo(dtype).eps * jnp.maximum(jnp.abs(least), jnp.abs(most)),
         )
+        counted = observed & kept[..., None]
+        # Missing cells follow the readings near them, or they would hold the manifold where it is.
+        readings, misses = totals(counted), jnp.where(counted, responses - estimate.filling, 0)
+        filling = estimate.filling + _coverage.local_means(totals(misses), readings, spacings)[near]
         filled = jnp.where(
-            observed, responses, jnp.clip(estimate.filling, least[None, None], most[None, None])
+            observed, responses, jnp.clip(filling, least[None, None], most[None, None])
         )
         members = jnp.where(kept, labels, -1)
         lags, unseen = _lags.fit(config, unfitted, past, filled, observed, members, slots)
@@ -167,7 +179,6 @@ def crossfit(
         mean, variance = jax.vmap(kriging.predict_channels)(others, conditions)
         mean += unseen
 
-        counted = observed & kept[..., None]
         residuals = jnp.where(observed, steady - mean, 0)
         # Where the manifold is in doubt, a residual says little about the noise.
         certainty = 1 / (1 + ratio(variance + delay.variance, dispersion[None, None]))
@@ -194,12 +205,14 @@ def crossfit(
             floor=floor,
             span=jnp.where(dropped, 0, span),
             dropped=dropped,
+            unseen=_coverage.unseen(totals(observed), totals(valid), spacings) & ~dropped[None],
             cluster_boost=jnp.ones(slots, dtype),
             channel_boost=jnp.ones_like(span),
             edge=jnp.zeros((), dtype),
             bend=jnp.zeros_like(span),
         )
-        ordinary = _ordinary(standardized, valid)
+        floored = ratio(floor**2, floor**2 + masked_mean(local + variance, counted, (0, 1)))
+        ordinary = _ordinary(standardized, valid, floored)
         credit = jnp.where(ordinary[..., None] & observed, certainty, 0)
         following = _Estimate(
             ordinary,

@@ -18,6 +18,8 @@ _GARBAGE = 1e3
 _ONSET, _GAIN = 2.0, 0.6
 # A channel wanders if its moving average has over this many times the variance of white noise's.
 _WANDERS = 1.5
+# Made up any further, a few channels that are left would have a longer tail than all had.
+_BOOST = 1.5
 
 
 class Sizes(NamedTuple):
@@ -41,12 +43,14 @@ class Blend(NamedTuple):
 
     Whitening hides faults along the directions in which healthy rows vary most, so the length is
     at least `parity` times the plain one. Many healthy channels drown a single faulty one, so a
-    peak beyond `onset` adds `slope` times its excess.
+    peak beyond `onset` adds `slope` times its excess. In the trend, the square of a row with
+    missing cells is made up by at most `boost`.
     """
 
     parity: Float[Array, ""]
     onset: Float[Array, ""]
     slope: Float[Array, ""]
+    boost: Float[Array, ""]
 
 
 class Distances(NamedTuple):
@@ -86,7 +90,9 @@ def fit_blend(sizes: Sizes, keep: Bool[Array, " rows"]) -> Blend:
     usual, high = percentiles(sizes.peak, bands).mean(axis=1)
     # Quantized readings can leave the peak almost without spread.
     spread = jnp.maximum(high - usual, 0.1 * high)
-    blend = Blend(0 * usual, usual + _ONSET * spread, _GAIN * ratio(long - middle, spread))
+    blend = Blend(
+        0 * usual, usual + _ONSET * spread, _GAIN * ratio(long - middle, spread), 0 * usual + _BOOST
+    )
     ours = percentiles(_lengthened(blend, sizes), jnp.array(0.99))
     theirs = percentiles(sizes.plain, jnp.array(0.99))
     # The parity errs low where slow wandering leaves that percentile uncertain.
@@ -122,6 +128,7 @@ def compare(
     sizes: Sizes,
     full: Float[Array, ""],
     counts: Bool[Array, " rows"],
+    fresh: Bool[Array, " rows"] | None = None,
 ) -> tuple[_trend.State, Distances]:
     """Compare the rows, and average in those that count.
 
@@ -129,9 +136,9 @@ def compare(
     length. A row with missing cells lies on a smaller shell, and is moved out to the full one.
     """
     present = jnp.maximum(full - sizes.lacking, 0)
-    boost = sqrt(jnp.clip(ratio(full, present), 1, 4))
+    boost = sqrt(jnp.clip(ratio(full, present), 1, blend.boost))
     counts &= sizes.length < _GARBAGE * smoother.bound
-    state, trend = _trend.scan(smoother, state, steadied, sizes.length, boost, counts)
+    state, trend = _trend.scan(smoother, state, steadied, sizes.length, boost, counts, fresh)
     if config.reference == "recent":
         distance = trend.departure
     else:

@@ -64,6 +64,14 @@ class Model(NamedTuple):
     lags: _lags.Lags
 
 
+class HeldOut(NamedTuple):
+    """Each place in the folds: its row of the input or -1, its residuals, and its cluster."""
+
+    row: Int[Array, "folds rows"]
+    residuals: Float[Array, "folds rows channels"]
+    cluster: Int[Array, "folds rows"]
+
+
 def as_rows(
     conditions: Float[Array, "rows conditions"] | None, responses: Float[Array, "rows channels"]
 ) -> tuple[Float[Array, "rows conditions"], Float[Array, "rows channels"]]:
@@ -110,6 +118,13 @@ def fit(
     To leave a row out, blank its responses only, and the lags still follow its conditions.
     `elapsed` is as for `scan`.
     """
+    return fit_and_test(config, conditions, responses, elapsed)[0]
+
+
+def fit_and_test(
+    config: Config, conditions: Array | None, responses: Array, elapsed: ArrayLike | None
+) -> tuple[Model, HeldOut]:
+    """`fit`, and how its history looks from the other folds."""
     conditions, responses = jax.lax.stop_gradient(as_rows(conditions, responses))
     (rows, width), channels = conditions.shape, responses.shape[1]
     if rows < FEWEST_ROWS:
@@ -151,13 +166,7 @@ def fit(
     )
     longest_repeat = _activity.longest_repeat(responses, present)
     rounding = jnp.zeros(channels, responses.dtype)
-    return Model(
-        config,
-        summary,
-        fitted.clusters,
-        reference,
-        calibration,
-        longest_repeat,
-        rounding,
-        fitted.lags,
-    )
+    parts = fitted.clusters, reference, calibration, longest_repeat, rounding, fitted.lags
+    row = jnp.where(history.valid, history.source, -1)
+    held_out = HeldOut(row, fitted.steady - fitted.held_out.mean, fitted.held_out.cluster)
+    return Model(config, summary, *parts), held_out

@@ -56,13 +56,19 @@ def clean(
 
 
 def plausible(conditions: Float[Array, "rows conditions"], present: Bool[Array, " rows"]) -> Array:
-    """Rows without a wild condition, which would squeeze all others into one cluster."""
+    """Rows without a wild condition, which would squeeze all others into one cluster.
+
+    A visit of three rows or more may be a rare regime, so it is allowed much further out.
+    """
 
     def within(column: Array) -> Array:
         shares = jnp.array([0.02, 0.98], column.dtype)
         low, high = quantiles(sort_kept(column, present), present.sum(), shares)
-        margin = jnp.where(high > low, 8 * (high - low), HUGE / 1e6)
-        return (column >= low - margin) & (column <= high + margin)
+        span = jnp.where(high > low, high - low, HUGE / 8e6)
+        outside = jnp.where(present, jnp.maximum(low - column, column - high) / span, 0)
+        far = jnp.pad(outside > 0.25, 2)
+        inner = far[:-2] & far[1:-1] & far[2:]
+        return outside <= jnp.where(inner[:-2] | inner[1:-1] | inner[2:], 8, 1)
 
     return present & jax.vmap(within, 1)(conditions).all(axis=0)
 

@@ -24,8 +24,9 @@ from shelljax.model._history import BLOCKS, FOLDS
 _TIME_CONSTANTS = (1.5, 4.5, 13.5, 40.0, 120.0)
 # Penalties to choose from, for each row. The last leaves no lag; under the first, float32 fails.
 _RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1e6)
-# A channel takes lags if the folds left out gain this share, and this many standard errors.
-_LEAST_GAIN, _SURE = 0.05, 2.0
+# A channel takes lags if the folds left out gain this share, and this many standard errors,
+# which five folds pass by chance for one channel in fifty.
+_LEAST_GAIN, _SURE = 0.05, 3.0
 # A pause tends to end far from settled, so its unknown past gets twice the usual deviation.
 _UNSETTLED = 4.0
 

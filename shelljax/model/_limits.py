@@ -28,6 +28,8 @@ EVENT_SHARES = (0.1, 0.05, 0.0125, 0.05, 0.8)
 _FEWEST_SPELLS = 5
 # An average of white noise that passes its limit stays there for at most about this many rows.
 _SPELL = 4
+# Wild rows count as at most this many times the largest of the others, or garbage would blind it.
+_WILDEST = 4
 # A limit that nothing reaches, and that stays finite when multiplied.
 NEVER = 1e20
 
@@ -44,8 +46,8 @@ def at_rate(table: Float[Array, " rates"], rate: ArrayLike) -> Float[Array, ""]:
 
 
 def tabulate(
-    sizes: Float[Array, " rows"],
-    keep: Bool[Array, " rows"],
+    both: Float[Array, "2 rows"],
+    masks: Bool[Array, "2 rows"],
     share: ArrayLike,
     event_share: ArrayLike,
     bounded: ArrayLike,
@@ -53,20 +55,25 @@ def tabulate(
 ) -> tuple[Float[Array, "2 rates"], Bool[Array, "2 rows rates"]]:
     """A comparison's limits by rate and by budget, and the rows that pass them.
 
-    By rate, a row is held against the limits that were set without its fold.
+    By rate, a row is held against the limits that were set without its fold. The first series
+    is without the wild rows. A budget takes the second, since those will raise events again.
     """
+    sizes, keep = both[0], masks[0]
+    every = jnp.minimum(both[1], _WILDEST * sizes.max(where=keep, initial=0))
     independent = _tail.independent_share(sizes, keep)
     fold = in_time_order(jnp.broadcast_to(jnp.arange(FOLDS)[:, None], (FOLDS, len(keep) // FOLDS)))
     rates = jnp.array(table_rates(), sizes.dtype)
 
     def without(left_out: Array) -> Array:
         # The last turn reads all the folds again, over the whole range of rates.
-        chosen, asked = keep & (fold != left_out), rates * jnp.where(left_out > FOLDS, 1, share)
-        ordered = sort_kept(sizes, chosen)
+        last = left_out > FOLDS
+        chosen = jnp.where(last, masks[1], keep & (fold != left_out))
+        ordered = sort_kept(jnp.where(last, every, sizes), chosen)
+        asked = rates * jnp.where(last, 1, share)
         return _tail.limits(ordered, chosen.sum(), independent, asked, bounded=bounded)
 
     tables = lax.cummax(lax.map(without, jnp.arange(FOLDS + 2)), axis=1)
-    events = _event_rates(keep[:, None] & (sizes[:, None] > tables[-1:]), keep, rates, gap)
+    events = _event_rates(masks[1, :, None] & (every[:, None] > tables[-1:]), masks[1], rates, gap)
     by_budget = jnp.interp(-jnp.log(rates * event_share), -jnp.log(events), tables[-1])
     passed = jnp.stack([sizes[:, None] > tables[fold], sizes[:, None] > by_budget[None]])
     return jnp.stack([tables[FOLDS], by_budget]), passed

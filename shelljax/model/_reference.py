@@ -27,6 +27,7 @@ class Reference(NamedTuple):
     `scales` turns conditions into weighted ranges, and `extent` is how far in those the history's
     rows lie from their clusters. `noise` is a variance near each cluster, and `floor` a standard
     deviation. The two `boost` factors turn kriging's variance into the bootstrap's, if asked.
+    Near a cluster where a channel is `unseen`, it is not judged.
     Past `edge` from the nearest cluster, the manifold's variance grows by `bend` for each squared
     range. With an infinite `edge` it does not, and rows out of reach are not judged.
     """
@@ -38,6 +39,7 @@ class Reference(NamedTuple):
     floor: Float[Array, " channels"]
     span: Float[Array, " channels"]
     dropped: Bool[Array, " channels"]
+    unseen: Bool[Array, "clusters channels"]
     cluster_boost: Float[Array, " clusters"]
     channel_boost: Float[Array, " channels"]
     edge: Float[Array, ""]
@@ -144,7 +146,7 @@ def standardize(
     residuals = jnp.where(missing, 0, residuals)
     jumps = jnp.full_like(reference.floor, jump) * ~reference.dropped
     moved = jnp.where(
-        jnp.abs(residuals) > (reference.floor + rounding)[None],
+        jnp.abs(residuals) > jnp.atleast_2d(rounding) + reference.floor[None],
         jnp.sign(residuals) * jumps[None],
         0,
     )

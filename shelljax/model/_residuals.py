@@ -21,6 +21,8 @@ _BEYOND_ROUNDING = 6.0
 _GUESSED = 0.75
 # Added doubt of this share pulls a wide row inside the shell, which then says nothing of the data.
 _WIDENED = 0.02
+# A departure of this many deviations needs no average to be believed.
+_PLAIN = 6.0
 
 
 class Residuals(NamedTuple):
@@ -33,6 +35,7 @@ class Residuals(NamedTuple):
     """
 
     expected: _reference.Expectation
+    seen: Bool[Array, "rows channels"]
     units: Float[Array, "rows channels"]
     whitened: Float[Array, "rows channels"]
     weighted: Float[Array, "rows channels"]
@@ -94,7 +97,7 @@ def _trust(
     model: Model, expected: _reference.Expectation, units: Array, residuals: Array
 ) -> Float[Array, "rows channels"]:
     """One over the variance that coarse rounding adds to each standardized residual."""
-    rounding = model.rounding[None]
+    rounding = jnp.atleast_2d(model.rounding)
     # A reading further off than rounding and noise can put it is trusted, or faults would hide.
     scatter = sqrt(_reference.scatter(model.reference, expected))
     coarse = (rounding > 0) & ~(jnp.abs(residuals) > rounding + _BEYOND_ROUNDING * scatter)
@@ -152,6 +155,8 @@ def of_rows(model: Model, rows: Rows) -> Residuals:
     config, reference, weights = model.config, model.reference, channel_factors(model)[None]
     conditions, responses, present, delay = rows
     steady = _reference.expect(reference, conditions)
+    responses = jnp.where(reference.unseen[steady.cluster], jnp.nan, responses)
+    unseen = reference.unseen.any(axis=1)[steady.cluster]
     stray, bias = _reference.stray(reference, steady, model.calibration.metric.precision)
     expected = steady._replace(
         mean=steady.mean + delay.shift,
@@ -186,9 +191,10 @@ def of_rows(model: Model, rows: Rows) -> Residuals:
     whitened, plain, lacking = lax.cond(
         _loops.for_any_asset(irregular), partial(whiten, False), partial(whiten, True)
     )
-    weighted = whitened * weights
+    weighted, blind = whitened * weights, (gaps == live.sum()) & (gaps > 0) & unseen
     return Residuals(
         expected=expected,
+        seen=~jnp.isnan(responses),
         units=units,
         whitened=whitened,
         weighted=weighted,
@@ -197,7 +203,7 @@ def of_rows(model: Model, rows: Rows) -> Residuals:
         unforgiven=unforgiven,
         lasting=lasting,
         remote=remote(model, expected),
-        guessed=doubts > _GUESSED * live.sum().astype(doubts.dtype),
+        guessed=(doubts > _GUESSED * live.sum().astype(doubts.dtype)) | blind,
         doubtful=widened > _WIDENED * live.sum().astype(doubts.dtype),
     )
 
@@ -214,7 +220,7 @@ def departure(
 ) -> tuple[Float[Array, " channels"], Float[Array, " channels"]]:
     """The departure behind one row's `excess` in each channel's `view`, and its healthy deviation.
 
-    An average understates rows that were capped, so those speak for themselves.
+    An average understates rows that are capped or new, so a row that is plain speaks for itself.
     """
     learned, spread = model.calibration.metric, model.calibration.views.spread
     limits, channels = _calibration.channel_limits(model.config, model.calibration), len(view)
@@ -224,7 +230,7 @@ def departure(
         learned, metric.whiten(learned, jnp.where(constant, 0, scaled)[None])
     )
     row = _others.explain_away(learned, given, limits[:1], cap)[0][0]
-    view = jnp.where(jnp.abs(row) > cap, _channels.ROW, view)
+    view = jnp.where(jnp.abs(row) > jnp.minimum(cap, _PLAIN * spread[0]), _channels.ROW, view)
     size = jnp.where(view == _channels.ROW, row, excess * limits[view, jnp.arange(channels)])
     unit = jnp.where(limits[0] < _limits.NEVER / 1e9, band * lax.rsqrt(learned.precision), jnp.nan)
     size = jnp.where(constant, residuals + 0 * unit, size * unit)
@@ -233,5 +239,6 @@ def departure(
 
 def explain(model: Model, rows: Rows) -> Float[Array, "rows channels"]:
     """The blame for each row's own distance, NaN where missing."""
-    shares = blame(model, of_rows(model, rows).whitened)
-    return jnp.where(rows.present[:, None] & ~jnp.isnan(rows.responses), shares, jnp.nan)
+    residuals = of_rows(model, rows)
+    shares = blame(model, residuals.whitened)
+    return jnp.where(rows.present[:, None] & residuals.seen, shares, jnp.nan)

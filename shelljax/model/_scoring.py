@@ -3,6 +3,7 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Int8
@@ -134,6 +135,15 @@ def limits(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:
     return shell.score(row_shell, row), shell.score(trend_shell, trend)
 
 
+@_loops.scanned
+def _alarms(
+    config: alarm.Config, state: alarm.State, row: tuple[Array, Array]
+) -> tuple[alarm.State, alarm.Info]:
+    severity, fresh = row
+    state = jax.tree.map(lambda leaf: jnp.where(fresh, jnp.zeros_like(leaf), leaf), state)
+    return alarm.step(config, state, severity)
+
+
 def judge(
     model: Model,
     state: State,
@@ -149,7 +159,8 @@ def judge(
     running = jnp.broadcast_to(jnp.asarray(running, bool), present.shape)
     residuals = _residuals.of_rows(model, rows._replace(present=present & running))
 
-    activity, active = _activity.scan(state.activity, responses, present, running)
+    fresh = jnp.broadcast_to(jnp.isinf(1.0 if elapsed is None else elapsed), present.shape)
+    activity, active = _activity.scan(state.activity, responses, present, running, fresh)
     warming = active.running_for <= config.warm_up
     frozen = active.repeats > model.longest_repeat
     absurd = residuals.expected.remoteness > _ABSURD
@@ -174,6 +185,7 @@ def judge(
         residuals.sizes,
         calibration.shares.sum(),
         judged & ~frozen,
+        fresh,
     )
     # Users get the whole distance, but only what is not forgiven beyond the edge raises an alarm.
     distance = distances.distance * residuals.unforgiven
@@ -184,7 +196,6 @@ def judge(
     row_limit, trend_limit = (jnp.maximum(limit, 1e-3) for limit in limits(model))
     fast, slow = forgiven / row_limit, trend_score / trend_limit
 
-    seen = ~jnp.isnan(responses)
     channels, signs = _channels.judge(
         calibration.metric,
         _calibration.channel_limits(config, calibration),
@@ -192,16 +203,16 @@ def judge(
         state.channels,
         residuals.whitened,
         residuals.lasting[1],
-        seen,
+        residuals.seen,
         counts=judged & ~frozen,
-        restarts=distances.restarts,
+        restarts=jnp.stack([distances.restarts | fresh, fresh], axis=1),
         alone=(fast > 1) & jnp.less_equal(config.alarms.needed, 1),
     )
 
     quiet = frozen | (distances.distance < calibration.quiet) & ~residuals.doubtful
     severity = jnp.where(frozen, fast, jnp.maximum(jnp.maximum(fast, slow), signs.averaged))
     severity = jnp.where(judged, severity, jnp.nan)
-    alarms, raised = alarm.scan(config.alarms, state.alarm, severity)
+    alarms, raised = _alarms(config.alarms, state.alarm, (severity, fresh))
     unfamiliar = residuals.remote | residuals.guessed | (score > row_limit) & (fast <= 1)
     status = jnp.select(
         [~running, ~present, warming, raised.alarm, unfamiliar, quiet],
@@ -245,8 +256,8 @@ def _by_channel(
     judged: Bool[Array, " rows"],
 ) -> ByChannel:
     reference, calibration, expected = model.reference, model.calibration, residuals.expected
-    known = measured[:, None] & ~reference.dropped[None]
-    read = judged[:, None] & ~jnp.isnan(responses)
+    known = measured[:, None] & ~reference.dropped[None] & ~reference.unseen[expected.cluster]
+    read = judged[:, None] & residuals.seen
     band = sqrt(_reference.scatter(reference, expected))
     root = jnp.sqrt(calibration.metric.precision)[None]
     departure = signs.departure / (root * residuals.units)
@@ -273,7 +284,8 @@ def scan(
     Rows where `running` is false are `OFF`. A row with a NaN condition, or with no response, is
     `MISSING`. Only the lags move on such rows, and a row that is all NaN leaves even them as they
     were, so NaN rows serve as padding. `elapsed` tells the lags of pauses: it counts the intervals
-    since the row before, and is 1 by default.
+    since the row before, and is 1 by default. An infinite one is an outage, after which the
+    averages, the alarm and the warm-up start afresh.
     """
     return judge(model, state, conditions, responses, running, elapsed)[:2]
 

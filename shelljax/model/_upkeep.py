@@ -54,6 +54,7 @@ def extend(
     reference = old._replace(
         manifold=_crossfit.krige(clusters, dispersion, length_scales),
         noise=old.noise[near],
+        unseen=old.unseen[near],
         cluster_boost=old.cluster_boost[near],
     )
     extended = model._replace(clusters=clusters, reference=reference)

@@ -79,7 +79,7 @@ def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Predic
     expected = _reference.expect(reference, rows.conditions)
     stray, _ = _reference.stray(reference, expected, model.calibration.metric.precision)
     known = jnp.isfinite(conditions).all(axis=1, keepdims=True) & model.summary.ok
-    known &= ~reference.dropped[None]
+    known &= ~reference.dropped[None] & ~reference.unseen[expected.cluster]
     parts = Prediction(
         expected.mean,
         sqrt(expected.variance),

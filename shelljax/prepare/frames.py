@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from shelljax.errors import InputError, suggestion
 from shelljax.values.batch import Names, Stack
+from shelljax.values.spelling import match_name
 
 # One asset's (rows, columns): a NumPy or JAX array, nested lists, or a pandas or polars frame.
 Table: TypeAlias = ArrayLike
@@ -19,7 +20,43 @@ def _is_frame(table: Any) -> bool:
     return type(table).__module__.partition(".")[0] in ("pandas", "polars", "pyarrow", "narwhals")
 
 
-def _from_frame(table: Any, role: str, known: Names | None) -> tuple[np.ndarray, Names]:
+def _label(value: Any) -> str | None:
+    """A mode's name, or None if it is missing. 3, 3.0 and "3" are one mode."""
+    text = "" if value is None else str(value).strip()
+    try:
+        number = float(value if isinstance(value, bool | np.bool_) else text)
+    except ValueError:
+        return None if text in ("", "<NA>") else text
+    return f"{number:.15g}" if np.isfinite(number) else None
+
+
+def _coded(cells: np.ndarray, labels: tuple[str, ...]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each cell's place among the labels, and the labels with any new ones at their end."""
+    places, values = {label: at for at, label in enumerate(labels)}, cells.astype(str)
+    _, first, inverse = np.unique(values, return_index=True, return_inverse=True)
+    found = [_label(cell) for cell in cells[first]]
+    codes = [np.nan if one is None else places.setdefault(one, len(places)) for one in found]
+    return np.array(codes, float)[inverse], tuple(places)
+
+
+def _with_modes(
+    columns: list[np.ndarray], names: Names, declared: Sequence[str] | None
+) -> tuple[list[np.ndarray], Names]:
+    """The columns as numbers. In a first table, text and the `declared` columns become modes."""
+    modes = dict(names.modes)
+    for at, name in enumerate(names.names):
+        text = columns[at].dtype.kind not in "f"
+        if name in modes or (declared is not None and (text or name in declared)):
+            columns[at], modes[name] = _coded(columns[at], modes.get(name, ()))
+        elif text:
+            raise InputError(
+                f"Column {name!r} holds text, and in the fit it held numbers. Convert it."
+            )
+    return columns, names._replace(modes=tuple(modes.items()))
+
+
+def _from_frame(table: Any, role: str, known: Names | None) -> tuple[list[np.ndarray], int, Names]:
+    """The frame's columns, its height, and its names. Only conditions may hold text."""
     import narwhals as nw  # Only users of frames pay for this import.
 
     fitted = known.names if known and known.given else ()
@@ -34,28 +71,35 @@ def _from_frame(table: Any, role: str, known: Names | None) -> tuple[np.ndarray,
         ) from None
     frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
     labels = {str(label): label for label in frame.columns}
-    names = known.names if known and known.given else tuple(labels)
-    values = np.empty((len(frame), len(names)))
-    for position, name in enumerate(names):
-        if name not in labels:
+    names, columns = fitted or tuple(labels) * (not known or not known.given), []
+    for name in names:
+        spelled = name if name in labels else match_name(name, list(labels))
+        if spelled is None or (spelled != name and spelled in names):
             raise InputError(
                 f"The {role} lack the column {name!r} that the fit had.{suggestion(name, labels)}"
             )
-        column = frame.get_column(labels[name])
-        if not (
-            column.dtype.is_numeric()
-            or column.dtype == nw.Boolean
-            or column.null_count() == len(column)
+        column = frame.get_column(labels[spelled])
+        if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+            columns.append(column.cast(nw.Float64).to_numpy())
+        elif column.null_count() == len(column):
+            columns.append(np.full(len(column), np.nan))
+        elif role == "conditions" and column.dtype in (
+            nw.String,
+            nw.Categorical,
+            nw.Enum,
+            nw.Object,
         ):
+            columns.append(np.array(column.to_list(), object))
+        else:
             raise InputError(
                 f"Column {name!r} of the {role} holds {column.dtype}, not numbers. "
                 "Convert it or leave it out."
             )
-        values[:, position] = column.cast(nw.Float64).to_numpy()
-    return values, Names(names, given=True)
+    return columns, len(frame), Names(names, given=True)
 
 
 def _numbers(values: Any, role: str) -> np.ndarray:
+    """An array of floats; or of objects, if it holds conditions and some are text."""
     try:
         array = (
             np.ma.filled(values.astype(float), np.nan)
@@ -64,6 +108,8 @@ def _numbers(values: Any, role: str) -> np.ndarray:
         )
         if array.dtype.kind in "cmM":
             raise TypeError(f"they are {array.dtype}")
+        if role == "conditions" and array.dtype.kind in "OUT":
+            return _floats_or_text(array)
         return array if array.dtype in (np.float32, np.float64) else array.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(
@@ -71,8 +117,14 @@ def _numbers(values: Any, role: str) -> np.ndarray:
         ) from None
 
 
-def _named(array: np.ndarray, role: str, known: Names | None) -> Names:
-    width = array.shape[-1]
+def _floats_or_text(array: np.ndarray) -> np.ndarray:
+    try:
+        return array.astype(float)
+    except ValueError:
+        return array.astype(object)
+
+
+def _named(width: int, role: str, known: Names | None) -> Names:
     if known is None:
         prefix = "x" if role == "conditions" else "y"
         return Names(tuple(f"{prefix}{index}" for index in range(width)), given=False)
@@ -81,11 +133,29 @@ def _named(array: np.ndarray, role: str, known: Names | None) -> Names:
     return known
 
 
-def table(values: Any, role: str, known: Names | None) -> tuple[np.ndarray, Names]:
-    """One asset's (rows, columns). A vector is one column, or one row if the fit had several."""
+def _of_array(
+    array: np.ndarray, role: str, known: Names | None, modes: Sequence[str]
+) -> tuple[np.ndarray, Names]:
+    names = _named(array.shape[-1], role, known)
+    if array.dtype != object and not names.modes and not set(modes) & set(names.names):
+        return array, names
+    columns = [_floats_or_text(column) for column in array.reshape(-1, array.shape[-1]).T]
+    columns, names = _with_modes(columns, names, None if known else modes)
+    return np.stack(columns, axis=1).reshape(array.shape), names
+
+
+def table(
+    values: Any, role: str, known: Names | None, modes: Sequence[str] = ()
+) -> tuple[np.ndarray, Names]:
+    """One asset's (rows, columns). A vector is one column, or one row if the fit had several.
+
+    Modes become codes, and the names that come back list any new ones.
+    """
     if _is_frame(values):
-        array, found = _from_frame(values, role, known)
-        return array, _named(array, role, known or found)
+        columns, rows, found = _from_frame(values, role, known)
+        names = _named(len(columns), role, known or found)
+        columns, names = _with_modes(columns, names, None if known else modes)
+        return np.stack(columns, axis=1) if columns else np.empty((rows, 0)), names
     array = _numbers(values, role)
     if array.ndim < 2:
         array = array.reshape((1, -1) if known and len(known.names) > 1 else (-1, 1))
@@ -93,17 +163,19 @@ def table(values: Any, role: str, known: Names | None) -> tuple[np.ndarray, Name
         raise InputError(
             f"The {role} must be (rows, columns), not {array.shape}. Fleet takes many assets."
         )
-    return array, _named(array, role, known)
+    return _of_array(array, role, known, modes)
 
 
-def stack(values: Any, role: str, known: Names | None) -> tuple[Stack, Names]:
+def stack(
+    values: Any, role: str, known: Names | None, modes: Sequence[str] = ()
+) -> tuple[Stack, Names]:
     """Several assets' tables. An array of (assets, columns) is one row for each."""
     if isinstance(values, list | tuple):
         if not values:
             raise InputError(f"The {role} hold no asset.")
         tables = []
         for one in values:
-            array, known = table(one, role, known)
+            array, known = table(one, role, known, modes)
             tables.append(array)
         assert known is not None
         return tables, known
@@ -115,7 +187,7 @@ def stack(values: Any, role: str, known: Names | None) -> tuple[Stack, Names]:
     array = array[:, None] if array.ndim == 2 and known else array
     if array.ndim != 3:
         raise InputError(f"A fleet's {role} must be (assets, rows, columns), not {array.shape}.")
-    return array, _named(array, role, known)
+    return _of_array(array, role, known, modes)
 
 
 def index_times(values: Any) -> list[np.ndarray] | None:

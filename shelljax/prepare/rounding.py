@@ -1,65 +1,75 @@
-"""Notice channels that come with fewer decimals than they had in the history."""
+"""Notice channels that come with fewer decimals than they had in the history, row by row."""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from shelljax.errors import listing, warn
-from shelljax.values.batch import Batch
-from shelljax.values.state import Bounds
+from shelljax.prepare.runs import since
+from shelljax.values.state import Bounds, Latest
 
-# Rounding is recognized from this many readings; by chance they would not all be round.
-_ROUND_READINGS = 16
+# The log odds at which round readings are no chance: once in 10¹¹ cells, or a large fleet's year.
+SURE = 25.0
+# What a decimal may be off by, as a share of its size, after a passage through float32.
+_SLACK = 2e-7
+# With more cells than this, three rows in every 64 are screened, and shorter spells can be missed.
+_SCREENED = 2**21
+
+
+class Rounded(NamedTuple):
+    """Some (member, channel) pairs, with the evidence and the decimals at each of their rows."""
+
+    member: np.ndarray
+    channel: np.ndarray
+    evidence: np.ndarray
+    decimals: np.ndarray
 
 
 def _on_grid(values: np.ndarray, grid: np.ndarray | float) -> np.ndarray:
-    steps = values / grid
-    return (np.abs(steps - np.round(steps)) < 2e-3) & (np.abs(steps) < 1e11)
-
-
-def _suspects(first: Float[np.ndarray, "assets rows channels"], grid: np.ndarray) -> np.ndarray:
-    """Channels whose first readings all lie on their grid: a cheap screen for `_grid`."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return (_on_grid(first, grid[:, None]) | ~np.isfinite(first)).all(axis=1) & (grid <= 1)
+        steps = values / grid
+        return np.abs(steps - np.round(steps)) <= _SLACK * np.minimum(np.abs(steps), 1e4)
 
 
-def _grid(readings: Float[np.ndarray, " rows"], finest: float, centre: float, span: float) -> float:
-    """The decimal grid that a channel is now rounded to, or 0 if it is as fine as it was."""
-    readings = readings[np.abs(readings) < 1e11 * finest]
-    if len(readings) < _ROUND_READINGS:
-        return 0.0
-    levels = np.unique(readings)
-    for decimals in range(round(-np.log10(finest)) + 1):
-        grid = 10.0**-decimals
-        if not _on_grid(levels, grid).all():
-            continue
-        # A sensor stuck on a round number is a fault, unless rounding the history gives just that.
-        if len(levels) > 1 and np.diff(levels).min() < 1.5 * grid:
-            return grid
-        moved = abs(levels[0] - centre)
-        if len(levels) == 1 and 1e-7 * abs(centre) < moved <= grid / 2 and span < grid < 1:
-            return grid
-    return 0.0
+def _suspects(y: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    if y.size <= _SCREENED or y.shape[1] < 128:
+        return np.asarray(_on_grid(y, grid[:, None]).any(axis=1))
+    probes = [_on_grid(y[:, row : y.shape[1] - 2 + row : 64], grid[:, None]) for row in range(3)]
+    return np.logical_and.reduce(probes).any(axis=1) | _on_grid(y[:, -1], grid)
 
 
-def notice(bounds: Bounds, batch: Batch, channels: tuple[str, ...]) -> np.ndarray | None:
-    """Each asset's and channel's rounding error, if the batch shows that it has changed."""
-    members = np.flatnonzero(batch.lengths >= _ROUND_READINGS)
-    if not len(members):
-        return None
-    assets, errors = batch.assets[members], bounds.rounding.copy()
-    first = np.stack([batch.responses[member][:4] for member in members])
-    for index, channel in np.argwhere(_suspects(first, bounds.grid[assets]) | (errors[assets] > 0)):
-        cell, readings = (assets[index], channel), batch.responses[members[index]][:, channel]
-        if errors[cell] == 0:
-            errors[cell] = (
-                _grid(readings, bounds.grid[cell], bounds.centre[cell], bounds.span[cell]) / 2
-            )
-        elif not _suspects(readings[None, :, None], bounds.grid[cell][None, None]).all():
-            errors[cell] = 0
-    if len(fresh := np.flatnonzero(((errors > 0) & (bounds.rounding == 0)).any(axis=0))):
-        found = listing(f"{channels[c]!r} (to {2 * errors[:, c].max():g})" for c in fresh)
-        warn(
-            f"Rounded more coarsely than in the history: {found}. "
-            "The rounding is now treated as noise."
-        )
-    return None if np.array_equal(errors, bounds.rounding) else errors
+def follow(
+    y: np.ndarray,
+    same: np.ndarray,
+    counts: np.ndarray,
+    bounds: Bounds,
+    resolution: np.ndarray,
+    before: Latest,
+) -> Rounded:
+    """Weigh the readings of (assets, rows, channels), in the rows that `counts` marks.
+
+    Each round reading that differs from the last adds its odds, and any other starts again.
+    """
+    member, channel = at = np.nonzero(
+        (_suspects(y, bounds.grid) | (before.evidence > 0)) & (bounds.grid <= 1)
+    )
+    readings, grid = y[member, :, channel].astype(float), bounds.grid[at][:, None]
+    read, round_ = np.isfinite(readings) & counts[member], _on_grid(readings, grid)
+    breaks, decimals = read & ~round_, np.zeros(readings.shape, np.int64)
+    for places in range(round(-np.log10(grid.min(initial=1)))):
+        decimals += read & round_ & ~_on_grid(readings, 10.0**-places)
+    # The most decimals since the last break: each run is lifted above all those before it.
+    lift = 64 * np.cumsum(breaks, axis=1)
+    start = before.decimals[at][:, None]
+    decimals = np.maximum(np.maximum.accumulate(decimals + lift, axis=1), start) - lift
+
+    size = np.clip(np.abs(np.where(read, readings, 0)), grid, 1e4 * grid)
+    chance = np.minimum(np.maximum(2 * _SLACK * size, resolution[at][:, None]) / grid, 1)
+    odds = np.where(read & round_ & ~same[member, :, channel], -np.log(chance), 0)
+    # A channel that hardly moved has but one round reading, which is just what rounding gives.
+    step, centre = 10.0**-decimals, bounds.centre[at][:, None]
+    moved = np.abs(readings - centre)
+    nearest = (1e-7 * np.abs(centre) < moved) & (moved <= step / 2) & (step < 1)
+    odds += SURE * (read & round_ & nearest & (bounds.span[at][:, None] < step))
+    # Sums of quarters are exact, so any chunking gives the same.
+    evidence = since(breaks, np.floor(4 * odds) / 4, before.evidence[at].astype(float))
+    return Rounded(member, channel, np.minimum(evidence, SURE), decimals)

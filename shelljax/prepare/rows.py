@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 
 from shelljax.errors import InputError, suggestion
 from shelljax.prepare import assets, frames
-from shelljax.values.batch import Batch, Columns, Stack, lengths
+from shelljax.values import clock
+from shelljax.values.batch import Batch, Columns, Names, Stack, lengths
 
 MOST_CHANNELS, MOST_CONDITIONS = 10_000, 64
+COPIES = "Some rows come twice, with the same time and values. Each counts once."
+SORTED = "The rows are not in time order. They are taken by time."
 # True or false for each row; in a fleet, one mask for all the assets or one for each.
 Mask: TypeAlias = ArrayLike | None
 Masks: TypeAlias = frames.Tables | None
@@ -72,8 +75,12 @@ def read(
     off_below: Mapping[str, float] | None,
     running: Any = None,
     time: Any = None,
+    modes: Sequence[str] | None = None,
 ) -> tuple[Batch, Columns]:
-    """A batch of assets numbered from 0, and its columns, which must be the `known` ones."""
+    """A batch of assets numbered from 0, and its columns, which must be the `known` ones.
+
+    The columns that come back list any modes that were not known.
+    """
     if responses is None:
         raise InputError("The responses are None. Only the conditions, which come first, may be.")
     ys, channels = frames.stack(responses, "responses", known and known.responses)
@@ -83,7 +90,7 @@ def read(
         if known and (names := known.conditions.names):
             raise InputError(f"The fit had conditions {list(names)}. Pass them here too.")
         conditions = ys[..., :0] if isinstance(ys, np.ndarray) else [y[:, :0] for y in ys]
-    xs, inputs = frames.stack(conditions, "conditions", known and known.conditions)
+    xs, inputs = frames.stack(conditions, "conditions", known and known.conditions, modes or ())
     for role, width, least, most in (
         ("responses", len(channels.names), 1, MOST_CHANNELS),
         ("conditions", len(inputs.names), 0, MOST_CONDITIONS),
@@ -131,13 +138,13 @@ def without(batch: Batch, off: Stack | None) -> Batch:
     return replace(batch, running=[kept & ~mask for kept, mask in zip(on, off, strict=True)])
 
 
-def points(conditions: Any, count: int, known: Columns) -> Stack:
+def points(conditions: Any, count: int, known: Columns) -> tuple[Stack, Names]:
     """Conditions alone, for `count` assets. A model without any takes None."""
     given = np.zeros((count, 1, 0)) if conditions is None else conditions
-    return frames.stack(given, "conditions", known.conditions)[0]
+    return frames.stack(given, "conditions", known.conditions)
 
 
-def bootstrap_points(at: Any, names: Sequence[str], known: Columns) -> Stack:
+def bootstrap_points(at: Any, names: Sequence[str], known: Columns) -> tuple[Stack, Names]:
     """Where to bootstrap each of these assets, from one table for all or one for each."""
     if at is None and known.conditions.names:
         raise InputError("Say with at= where to measure the manifold's dispersion.")
@@ -147,7 +154,50 @@ def bootstrap_points(at: Any, names: Sequence[str], known: Columns) -> Stack:
         at is not None and (np.ndim(at[0]) + 1 if isinstance(at, list) and at else np.ndim(at)) < 3
     ):
         at = [at] * len(names)
-    found = points(at, len(names), known)
+    found, read_as = points(at, len(names), known)
     if len(found) != len(names) or np.ptp(lengths(found)) or not len(found[0]):
         raise InputError("at must hold the same number of points, one or more, for each asset.")
+    return found, read_as
+
+
+def in_time_order(batch: Batch) -> np.ndarray | None:
+    """Which of its rows each member should have at each place, or None if they are in order."""
+    if batch.time is None or batch.lengths.max() < 2:
+        return None
+    time, order = batch.padded_time(), None
+    for member in np.flatnonzero((time < np.fmax.accumulate(time, axis=1)).any(axis=1)):
+        own = time[member, : batch.lengths[member]]
+        if clock.shuffled(np.diff(own[~np.isnat(own)]) / np.timedelta64(1, "s")):
+            order = np.tile(np.arange(time.shape[1]), (len(time), 1)) if order is None else order
+            order[member, : len(own)] = clock.order(own)
+    return order
+
+
+def reordered(stack: Any, order: np.ndarray | None) -> Any:
+    """A stack, or None, with its rows in that order."""
+    if stack is None or order is None:
+        return stack
+    return [rows[places[: len(rows)]] for rows, places in zip(stack, order, strict=True)]
+
+
+def sort(batch: Batch, order: np.ndarray | None) -> Batch:
+    """The batch with its rows in that order."""
+    parts = batch.conditions, batch.responses, batch.running, batch.time
+    return batch if order is None else Batch(batch.assets, *(reordered(p, order) for p in parts))
+
+
+def copies(x: np.ndarray, y: np.ndarray, time: np.ndarray, before: Any = None) -> np.ndarray:
+    """Which of (assets, rows) have the time and the values of the row before.
+
+    `before` gives each asset's last time and values, from earlier rows.
+    """
+    found = np.zeros(time.shape, bool)
+    found[:, 1:] = time[:, 1:] == time[:, :-1]
+    if before:
+        found[:, :1] = time[:, :1] == before[0][:, None]
+    asset, row = np.nonzero(found)
+    now, then = (np.hstack([x[asset, at], y[asset, at]]) for at in (row, row - 1))
+    if before:
+        then = np.where(row[:, None] > 0, then, before[1][asset])
+    found[asset, row] = ((now == then) | np.isnan(now) & np.isnan(then)).all(axis=1)
     return found

@@ -24,6 +24,8 @@ def row(blame: Blame) -> str:
 
 def why(blame: Blame) -> str:
     """The departure against its healthy range. Events from old files have only their peak row."""
+    if math.isnan(blame.expected):
+        return f"stuck at {blame.actual:.6g}"
     if math.isnan(blame.departure):
         return row(blame)
     band = blame.departure_band

@@ -56,7 +56,7 @@ class Report:
         """Take in what `update` or `score` just returned, and the data that it was given."""
         if not isinstance(result, Result) or (result.assets is not None) != self._fleet:
             raise InputError("add takes first what this model's update or score returned.")
-        names, model = result.assets or ("",), self._model
+        names = result.assets or ("",)
         if strangers := set(names) - self._index.keys():
             raise InputError(
                 f"Asset {min(strangers)!r} was not in the fleet when this report began. "
@@ -67,8 +67,7 @@ class Report:
         # After `score` or `reset` the stream's count goes back, but the report's goes on.
         shift = np.maximum(self._shift[which], self._next[which] - first)
         flat, lengths = rows.flatten(result, which, first + shift)
-        columns = model.conditions, model.channels
-        readings = rows.readings(result, conditions, responses, columns, lengths)
+        readings = rows.readings(result, conditions, responses, lengths)
         events: dict[str, list[Event]] = {name: [] for name in names}
         for event in result.events():
             events[event.asset or ""].append(event)

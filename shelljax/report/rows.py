@@ -1,17 +1,15 @@
 """A result and the data behind it, as flat arrays of rows, asset after asset."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from jaxtyping import Float, Int
 
-from shelljax.errors import InputError
 from shelljax.model.monitor import Status
-from shelljax.prepare import frames
 from shelljax.result import Result
-from shelljax.values.batch import NO_TIME, Names
+from shelljax.values.batch import NO_TIME
 
 STATUSES = tuple(status.name.lower() for status in Status)
 ALARM = STATUSES.index("alarm")
@@ -56,6 +54,9 @@ def flatten(result: Result, which: np.ndarray, first: np.ndarray) -> tuple[Rows,
         else _codes(frame["asset"], result.assets)
     )
     lengths = np.bincount(member, minlength=len(which))
+    if result._order is not None:
+        given = np.arange(result._order.shape[1]) < lengths[:, None]
+        frame = frame[result._order[given] + (np.cumsum(lengths) - lengths)[member]]
     rows = Rows(
         asset=which[member],
         row=np.arange(len(frame)) + (first - np.cumsum(lengths) + lengths)[member],
@@ -68,45 +69,9 @@ def flatten(result: Result, which: np.ndarray, first: np.ndarray) -> tuple[Rows,
     return rows, lengths
 
 
-def readings(
-    result: Result,
-    conditions: Any,
-    responses: Any,
-    names: tuple[Sequence[str], Sequence[str]],
-    lengths: Int[np.ndarray, " assets"],
-) -> Readings:
-    """The responses that gave a result, and what was expected of them, in its order."""
-    count = int(lengths.sum())
-    _table(conditions, "conditions", names[0], result.assets, count)
-    actual = _table(responses, "responses", names[1], result.assets, count)
-    found = result.by_channel(conditions, responses)
-    parts = [getattr(found, name) for name in Readings._fields[1:]]
-    if result.assets is not None:
-        given = np.arange(result.score.shape[-1]) < lengths[:, None]
-        parts = [part[given] for part in parts]
-    return Readings(actual, *parts)
-
-
-def _table(
-    values: Any, role: str, names: Sequence[str], assets: Sequence[str] | None, count: int
-) -> Float[np.ndarray, "rows columns"]:
-    """The conditions or the responses that gave a result of `count` rows, in its order."""
-    if not names:
-        return np.empty((count, 0))
-    if assets is None:
-        values = [values]
-    elif isinstance(values, Mapping):
-        named = {str(key): one for key, one in values.items()}
-        values = [named[asset] for asset in assets if asset in named]
-    try:
-        tables, _ = frames.stack(values, role, Names(tuple(names), given=True))
-    except InputError:
-        # A model fitted on arrays has made-up names, and takes a frame's columns in order.
-        tables, _ = frames.stack(values, role, Names(tuple(names), given=False))
-    table = np.concatenate(list(tables), dtype=float)
-    if len(table) != count:
-        raise InputError(
-            f"The {role} have {len(table)} rows, and the result has {count}. "
-            "Pass those that gave it."
-        )
-    return table
+def readings(result: Result, conditions: Any, responses: Any, lengths: np.ndarray) -> Readings:
+    """The responses that gave a result, and what was expected of them, as `flatten` has them."""
+    actual, found = result._again(conditions, responses)
+    given = np.arange(result.score.shape[-1]) < lengths[:, None]
+    parts = (getattr(found, name)[given] for name in Readings._fields[1:])
+    return Readings(np.concatenate(list(actual), dtype=float), *parts)

@@ -20,6 +20,7 @@ _KEY, _ATTACHED = "shelljax", "attached."
 _LARGEST = 64 * 2**30
 # safetensors reads a header of up to 100 MB, in which its own list of arrays needs a little room.
 _LARGEST_HEADER = 99_000_000
+_COLUMNS = ("names", "named", "modes", "angles", "counters")
 _LEARNED = ("channels", "conditions", "training_loss", "held_out_loss")
 
 
@@ -60,10 +61,14 @@ def _pack(contents: Contents) -> tuple[Header, Arrays]:
         "written_by": __version__,
         "kind": contents.kind,
         "options": vars(contents.options),
-        "columns": [{"names": part.names, "named": part.given} for part in contents.columns],
+        "columns": [dict(zip(_COLUMNS, part, strict=True)) for part in contents.columns],
         "metadata": contents.metadata,
     }
     return header, arrays
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 def _unpack(header: Header, arrays: Arrays) -> Contents:
@@ -76,7 +81,9 @@ def _unpack(header: Header, arrays: Arrays) -> Contents:
     for asset, found in learned.items():
         channels, conditions, *losses = (found[key] for key in _LEARNED)
         learned[asset] = Learning(channels, conditions, *map(np.array, losses))
-    columns = Columns(*(Names(tuple(part["names"]), part["named"]) for part in header["columns"]))
+    columns = Columns(
+        *(Names(*(_frozen(part[key]) for key in _COLUMNS)) for part in header["columns"])
+    )
     attached = {k.removeprefix(_ATTACHED): v for k, v in arrays.items() if k.startswith(_ATTACHED)}
     parts = options, tuple(assets), columns, learned, models, stream
     return Contents(header["kind"], *parts, header["metadata"], attached)

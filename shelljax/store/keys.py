@@ -10,7 +10,19 @@ from shelljax.model._config import STATIC
 from shelljax.options import Options
 from shelljax.values.clock import Clock
 from shelljax.values.scale import Scale
-from shelljax.values.state import Behaviour, Causes, EventTable, Models, Peaks, Spans, Stream
+from shelljax.values.state import (
+    Behaviour,
+    Causes,
+    EventTable,
+    Habits,
+    Latest,
+    Models,
+    Peaks,
+    Spans,
+    Spells,
+    Stream,
+    Stuck,
+)
 
 
 def _keys(kind: Callable[..., Any], prefix: str, same: str, **others: Any) -> Any:
@@ -42,7 +54,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
     reference = _keys(
         _reference.Reference,
         "fitted.model.reference",
-        "scales extent noise floor span dropped cluster_boost channel_boost edge bend",
+        "scales extent noise floor span dropped unseen cluster_boost channel_boost edge bend",
         manifold=manifold,
     )
     at = "fitted.model.calibration"
@@ -52,7 +64,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
         "damping steadiness shares bound quiet row_table trend_table by_budget budget_rates",
         views=_keys(_channels.Views, f"{at}.views", "spread tables"),
         metric=_keys(metric.Metric, f"{at}.metric", "factor gains rest precision"),
-        blend=_keys(_distance.Blend, f"{at}.blend", "parity onset slope"),
+        blend=_keys(_distance.Blend, f"{at}.blend", "parity onset slope boost"),
         shell=_keys(shell.Shell, f"{at}.shell", "radius half_thickness"),
         trend_shell=_keys(shell.Shell, f"{at}.trend_shell", "radius half_thickness"),
     )
@@ -96,8 +108,21 @@ def layout(options: Options) -> tuple[Models, Stream]:
         _keys(Scale, f"fitted.{part}", "centre spread resolution")
         for part in ("conditions", "responses")
     )
-    models = Models(model, x, y, _keys(Clock, "fitted.clock", "interval rows_per_year"))
-    recent = _keys(Behaviour, "ledger.behaviour", "asset start counts sums")
+    habits = _keys(
+        Habits,
+        "fitted.habits",
+        "modes heading follows usual_repeats most_repeats rests",
+        spells=_keys(Spells, "fitted.spells", "start rows start_time end_time channel stuck"),
+    )
+    models = Models(model, x, y, _keys(Clock, "fitted.clock", "interval rows_per_year"), habits)
+    latest = "row time verdict fell repeats evidence decimals odd_steps"
     return models, _keys(
-        Stream, "ledger", "rows last_time", state=state, open=events, behaviour=recent
+        Stream,
+        "ledger",
+        "rows last_time",
+        state=state,
+        open=events,
+        behaviour=_keys(Behaviour, "ledger.behaviour", "asset start counts sums"),
+        latest=_keys(Latest, "ledger.latest", latest),
+        stuck=_keys(Stuck, "ledger.stuck", "asset channel start start_time end end_time reading"),
     )

@@ -48,6 +48,7 @@ def _neutral_model(arrays: Arrays) -> None:
         "reference.bend": (0, (channels,)),
         "calibration.budget_rates": (0, (rates,)),
         "calibration.by_budget": (1e20, (5, rates)),
+        "calibration.blend.boost": (4, ()),
         "calibration.views.spread": (1, (3, channels)),
         "calibration.views.tables": (1e20, (3, rates)),
         "lags.time_constants": (0, (0,)),
@@ -91,10 +92,48 @@ def _events_by_cause(arrays: Arrays) -> None:
     arrays |= {f"ledger.{key}": part for key, part in parts.items()}
 
 
+def _plain_columns(header: Header, arrays: Arrays) -> None:
+    """Format 1 took every column as it came, and kept the rounding it had noticed in the model."""
+    for part in header["columns"]:
+        part |= {"modes": [], "angles": [], "counters": []}
+    cells, inputs = arrays["fitted.responses.spread"], arrays["fitted.conditions.centre"]
+    assets, never = len(cells), np.full(cells.shape, 2**30, np.int32)
+    row, grid = np.hstack([inputs, cells]) * np.nan, 2 * arrays["fitted.model.slack"] * cells
+    parts = {
+        "fitted.model.slack": np.zeros(cells.shape, np.float32),
+        "fitted.model.reference.unseen": np.zeros_like(
+            arrays["fitted.model.reference.noise"], bool
+        ),
+        "fitted.habits.modes": np.zeros(inputs.shape, bool),
+        "fitted.habits.heading": np.zeros(cells.shape),
+        "fitted.habits.follows": np.full(cells.shape, -1),
+        "fitted.habits.usual_repeats": never,
+        "fitted.habits.most_repeats": never,
+        "fitted.habits.rests": np.stack([cells, cells], axis=2) * np.nan,
+        "fitted.spells.stuck": np.zeros((assets, 0), bool),
+        "ledger.latest.row": row,
+        "ledger.latest.time": np.full(assets, np.iinfo(np.int64).min),
+        "ledger.latest.verdict": np.full((assets, 4), np.nan, np.float32),
+        "ledger.latest.fell": row > 0,
+        "ledger.latest.repeats": 0 * never,
+        "ledger.latest.evidence": np.where(grid > 0, 1e3, 0).astype(np.float32),
+        "ledger.latest.decimals": np.round(-np.log10(np.where(grid > 0, grid, 1))).astype(np.int8),
+        "ledger.latest.odd_steps": np.zeros(assets, np.int64),
+        "ledger.stuck.reading": np.zeros(0),
+    }
+    for key in ("start", "start_time", "end_time", "channel"):
+        parts[f"fitted.spells.{key}"] = np.zeros((assets, 0), np.int64)
+        parts[f"ledger.stuck.{key}"] = np.zeros(0, np.int64)
+    parts["fitted.spells.rows"] = parts["fitted.spells.start"]
+    parts["ledger.stuck.asset"] = parts["ledger.stuck.end"] = parts["ledger.stuck.start"]
+    arrays |= parts
+
+
 def _from_1(header: Header, arrays: Arrays) -> None:
     _split_variogram(arrays)
     _neutral_model(arrays)
     _events_by_cause(arrays)
+    _plain_columns(header, arrays)
     header["options"]["lags"] = None
     arrays["assets"], arrays["learned"] = (
         as_array(header.pop("assets")),

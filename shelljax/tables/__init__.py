@@ -2,6 +2,7 @@
 
 from shelljax.tables.chunk import Chunk
 from shelljax.tables.lines import LineParser
+from shelljax.tables.modes import Modes
 from shelljax.tables.options import MAX_LINE_BYTES, ReadOptions
 from shelljax.tables.table import Table, open_table
 from shelljax.tables.times import parse_time
@@ -11,6 +12,7 @@ __all__ = [
     "MAX_LINE_BYTES",
     "Chunk",
     "LineParser",
+    "Modes",
     "ReadOptions",
     "Table",
     "TableWriter",

@@ -1,6 +1,9 @@
 """Parquet files and spreadsheets."""
 
+import os
+import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import fastexcel
@@ -13,6 +16,8 @@ from shelljax.tables.options import CHUNK_CELLS, ReadOptions, check_width
 from shelljax.tables.source import drop_empty, drop_footers
 from shelljax.tables.times import is_time
 
+_LENIENT = "POLARS_IGNORE_TIMEZONE_PARSE_ERROR"
+
 
 class Parquet:
     """A Parquet file, read a slice at a time."""
@@ -23,14 +28,18 @@ class Parquet:
         self.notes = ["Parquet"]
         self._scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
         try:
-            schema = self._scan.collect_schema()
-            self._height = self._scan.select(pl.len()).collect().item()
-        except pl.exceptions.PolarsError as error:
+            with _any_zone():
+                schema = self._scan.collect_schema()
+                self._height = self._scan.select(pl.len()).collect().item()
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             raise _damaged("Parquet file") from error
         flat = {
             at: name
             for at, (name, kind) in enumerate(schema.items())
-            if not kind.is_nested() and kind != pl.Binary
+            if not kind.is_nested()
+            and kind != pl.Binary
+            and type(kind).__name__ != "Extension"
+            and not (kind.is_numeric() and re.fullmatch(r"__index_level_\d+__", name))
         }
         self.names, self.nameless = clean_names(list(flat.values()))
         self._scan = self._scan.select(
@@ -43,13 +52,30 @@ class Parquet:
         step = 4 * CHUNK_CELLS // max(len(self.names), 1)
         for start in range(0, self._height if self.names else 0, step):
             try:
-                frame = self._scan.slice(start, step).collect()
+                with _any_zone():
+                    frame = self._scan.slice(start, step).collect()
             except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
                 raise _damaged("Parquet file") from error
             yield frame, (start + frame.height) / self._height
 
 
+@contextmanager
+def _any_zone() -> Iterator[None]:
+    """polars panics on zones that Arrow allows, such as +05:30. The instants need no zone."""
+    before = os.environ.get(_LENIENT)
+    os.environ[_LENIENT] = "1"
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ[_LENIENT]
+        else:
+            os.environ[_LENIENT] = before
+
+
 def _plain(column: pl.Expr, kind: pl.DataType) -> pl.Expr:
+    if isinstance(kind, pl.Datetime) and kind.time_zone:
+        return column.to_physical().cast(pl.Datetime(kind.time_unit))
     if kind == pl.Duration:
         return column.dt.total_microseconds() / 1e6
     return column if kind.is_numeric() or kind in (pl.Date, pl.Datetime) else column.cast(pl.String)

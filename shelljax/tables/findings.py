@@ -27,6 +27,7 @@ class Findings:
         self._suspects: dict[float, dict[str, None]] = {}
         self.unreadable_times = 0
         self.steps_back = 0
+        self.sorted = False
         self.filled = 0
         self.unfilled = 0
 
@@ -69,8 +70,11 @@ class Findings:
             "times": self.unreadable_times
             and f"{self.unreadable_times:,} rows have no readable time. Check --time-format.",
             "order": self.steps_back
-            and f"time steps back by more than an hour in {self.steps_back:,} places, and the "
-            "rows were not sorted. If the file holds several assets, give --asset.",
+            and f"time steps back by more than an hour in {self.steps_back:,} places, far into "
+            "the file. Rows are sorted only among their neighbours there, so sort the file first.",
+            "sorted": self.sorted
+            and "the rows are not in time order, and are taken by time. If the file holds several "
+            "assets, give --asset.",
             "fill": (self.filled or self.unfilled)
             and f"{self.filled:,} absent readings were filled forward and {self.unfilled:,} "
             "stay missing. --fill-limit sets how many rows a reading lasts.",

@@ -11,18 +11,19 @@ from shelljax.errors import InputError
 from shelljax.tables.chunk import Chunk
 from shelljax.tables.decode import LENIENT
 from shelljax.tables.header import has_value, is_comment, is_units, uncomment
+from shelljax.tables.modes import Modes
 from shelljax.tables.names import (
     clean_names,
     find_name,
     is_doubtful_time_name,
     is_time_name,
-    match_name,
 )
 from shelljax.tables.numbers import NumberEvidence, is_number, sentinel_values, to_numbers
 from shelljax.tables.options import MAX_LINE_BYTES, SEPARATORS, ReadOptions
 from shelljax.tables.split import records
 from shelljax.tables.timeline import Timeline, choose_time, time_columns
 from shelljax.tables.times import cell_format
+from shelljax.values.spelling import match_name
 
 
 class _BadLine(Exception):
@@ -36,8 +37,10 @@ class LineParser:
     InputError. A single bad line is reported and skipped.
     """
 
-    def __init__(self, columns: Sequence[str], options: ReadOptions | None = None) -> None:
-        self.columns = list(columns)
+    def __init__(
+        self, columns: Sequence[str], options: ReadOptions | None = None, modes: Modes | None = None
+    ) -> None:
+        self.columns, self._modes = list(columns), modes or Modes()
         self._options = options = options or ReadOptions()
         if options.layout == "long":
             raise InputError("A live stream needs one row per time. Leave out --layout long.")
@@ -71,9 +74,14 @@ class LineParser:
         self._rows += len(rows)
         asset = np.array([row[-1] for row in rows], object) if self._options.asset else None
         values = self._numbers([cell for row in rows for cell in row[:width]])
+        values = values.reshape(len(rows), width)
+        for at, name in enumerate(self.columns):
+            if name in self._modes.columns:
+                cells = pl.Series([row[at] for row in rows], dtype=pl.String)
+                values[:, at] = self._modes.encode(cells, self._options.missing)
         time = self._times([row[width : width + len(self._time)] for row in rows])
         row = np.arange(start, self._rows, dtype=np.int64)
-        return Chunk(values.reshape(len(rows), width), time, asset, row), bad
+        return Chunk(values, time, asset, row), bad
 
     def _record(self, line: bytes) -> dict[str, str] | None:
         if len(line) > MAX_LINE_BYTES:

@@ -11,9 +11,9 @@ import polars as pl
 
 from shelljax.errors import InputError
 from shelljax.tables.findings import Findings
-from shelljax.tables.names import words
 from shelljax.tables.options import CHUNK_CELLS
 from shelljax.tables.spool import Spool
+from shelljax.values.spelling import words
 
 _TAG = (
     r"(tag|sensor|signal|channel|variable|point|item|metric|parameter|field) ?(name|id|path)?|name"

@@ -7,19 +7,10 @@ from collections.abc import Sequence
 
 from shelljax.errors import DataWarning, InputError, quoted, suggestion
 from shelljax.tables.options import check_width
+from shelljax.values.spelling import fold, match_name, words
 
 _TIME = r"(?:time ?stamp|date ?time|time|date|epoch|unix ?time|ts|zeit(?:stempel)?|datum)"
 _UNIT = r"(?: (?:s|sec|seconds|ms|utc|local))?"
-
-
-def fold(name: str) -> str:
-    """A name without the differences that people do not see or mean."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def words(name: str) -> str:
-    """A name as lower-case words."""
-    return re.sub(r"[\W_]+", " ", fold(name)).strip()
 
 
 def is_time_name(name: str) -> bool:
@@ -60,17 +51,6 @@ def clean_names(cells: Sequence[str]) -> tuple[list[str], set[str]]:
         message = f"Columns share a name. The later ones are read as {quoted(repeated)}."
         warnings.warn(message, DataWarning, stacklevel=2)
     return list(names), nameless
-
-
-def match_name(name: str, names: Sequence[str]) -> str | None:
-    """The exact name, or else the only one that differs in case or spacing."""
-    if name in names:
-        return name
-    wanted = fold(name)
-    matches = [other for other in names if fold(other) == wanted]
-    if len(matches) > 1:
-        raise InputError(f"{name!r} could be any of {quoted(matches)}. Spell it exactly.")
-    return matches[0] if matches else None
 
 
 def find_name(name: str, names: Sequence[str], kind: str = "column") -> str:

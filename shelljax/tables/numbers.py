@@ -22,6 +22,7 @@ def _grammar(decimal: str, group: str) -> str:
 GRAMMAR = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _NUMBER = re.compile("|".join(GRAMMAR.values()))
 _WORDS = {"true": "1", "false": "0", "inf": "inf", "-inf": "-inf", "nan": "nan"}
+_FULL_WIDTH = {ord(mark) + 0xFEE0: ord(mark) for mark in "0123456789+-.,eE%:/"}
 _NO_TEXT = pl.Series(dtype=pl.String)
 
 # What historians and spreadsheets put where a reading should be.
@@ -36,7 +37,12 @@ STATUS = (
 
 def is_number(text: str) -> bool:
     """Whether a trimmed cell is a number under either decimal mark."""
-    return _NUMBER.match(text) is not None
+    return _NUMBER.match(text.translate(_FULL_WIDTH)) is not None
+
+
+def narrow(cells: pl.Series) -> pl.Series:
+    """Full-width digits and marks as plain ones. NFKC would also turn 10² into 102."""
+    return cells.str.replace_many({chr(wide): chr(plain) for wide, plain in _FULL_WIDTH.items()})
 
 
 def to_numbers(cells: pl.Series, decimal: str) -> tuple[Float64[np.ndarray, " rows"], pl.Series]:
@@ -60,7 +66,7 @@ def to_numbers(cells: pl.Series, decimal: str) -> tuple[Float64[np.ndarray, " ro
     spelled = spelled.str.normalize("NFKC").str.replace(r"^\((.*)\)$|^(.*)-$", "-${1}${2}")
     word = cell.str.to_lowercase().replace_strict(_WORDS, default=None)
     value = pl.when(cell.str.contains(GRAMMAR[decimal])).then(spelled).otherwise(word)
-    slow = pl.DataFrame({"cell": cells.gather(left).str.strip_chars()})
+    slow = pl.DataFrame({"cell": narrow(cells.gather(left)).str.strip_chars()})
     slow = slow.with_columns(value=value.cast(pl.Float64, strict=False))
     values[left.to_numpy()] = slow["value"].to_numpy()
     return values, slow.filter(pl.col("value").is_null() & (cell != ""))["cell"]
@@ -94,7 +100,7 @@ class NumberEvidence:
         point, comma = (cell.str.contains(GRAMMAR[mark]) for mark in ".,")
         number = point | comma | cell.str.contains("(?i)^(true|false)$")
         word = ~number & (cell != "") & ~cell.str.contains(STATUS)
-        seen = pl.DataFrame({"cell": cells.str.strip_chars()}).group_by("cell").len()
+        seen = pl.DataFrame({"cell": narrow(cells).str.strip_chars()}).group_by("cell").len()
         numbers, words, points, commas, kinds, word_kinds, self.doubtful = seen.select(
             numbers=pl.col("len").filter(number).sum(),
             words=pl.col("len").filter(word).sum(),

@@ -1,7 +1,7 @@
 """A user's table, whatever its format, as chunks of numbers in time order."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -14,15 +14,17 @@ from shelljax.tables.decode import opened
 from shelljax.tables.delimited import Delimited
 from shelljax.tables.findings import Findings
 from shelljax.tables.long import LongForm, bad_quality, find_long_form, pivot
-from shelljax.tables.names import find_name, fold, match_name
+from shelljax.tables.modes import Modes
+from shelljax.tables.names import find_name
+from shelljax.tables.numbers import NumberEvidence
 from shelljax.tables.options import DEFAULT_FILL_LIMIT, ReadOptions, check_width
+from shelljax.tables.ordering import Progress, by_time, reverse
 from shelljax.tables.source import Source
-from shelljax.tables.spool import Spool
 from shelljax.tables.survey import number_columns
 from shelljax.tables.timeline import direction, find_timeline, steps
+from shelljax.values.spelling import fold, match_name
 
 _HOUR = 3_600_000_000
-Progress = Callable[[float], object]
 
 
 def open_table(path: str | Path, options: ReadOptions | None = None) -> "Table":
@@ -56,7 +58,8 @@ def _open_source(path: Path, options: ReadOptions) -> Source:
 class Table:
     """An open table. `columns` names its channels: the number columns, or the tags of long form.
 
-    `newest_first` says that `chunks` yields the file's rows in reverse.
+    `newest_first` says that `chunks` yields the file's rows in reverse, and `shuffled` that it
+    sorts them.
     """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
@@ -86,8 +89,9 @@ class Table:
         if not self.columns:
             raise InputError("No column holds numbers. Check --separator and --decimal.")
         groups = [name for name in (self.asset_column, self._long and self._long.tag) if name]
-        self._direction = direction(source, timeline, groups) if timeline else 1
-        self.newest_first = self._direction < 0 and not self._long
+        self._direction, shuffled = direction(source, timeline, groups) if timeline else (1, False)
+        self.shuffled = shuffled and not self._long
+        self.newest_first = self._direction < 0 and not self._long and not shuffled
         limit = options.fill_limit
         self._fill_limit = DEFAULT_FILL_LIMIT if limit is None else limit
 
@@ -120,8 +124,20 @@ class Table:
         """Whether the name is of a column that is no channel: text, the time or the asset."""
         return not match_name(name, self.columns) and bool(match_name(name, self._source.names))
 
-    def find(self, name: str) -> str:
-        """The channel with this name, ignoring case and spacing if none has it exactly."""
+    def holds_text(self, name: str) -> bool:
+        """Whether a column, or a tag of long form, holds words rather than numbers."""
+        if not self._long:
+            return name not in self.columns
+        for frame, _ in self._source.frames({}):
+            tags = asset_names(frame[self._long.tag])
+            own = tags.is_in([tag for tag in tags.unique() if fold(tag) == fold(name)])
+            (evidence := NumberEvidence()).add(frame[self._long.value].filter(own))
+            if evidence.numbers or evidence.words:
+                return not evidence.numeric
+        return False
+
+    def find(self, name: str, *, text: bool = False) -> str:
+        """The channel with this name, however it is spelled. With `text`, it may hold words."""
         with _naming(self.path):
             if (found := match_name(name, self.columns)) is not None:
                 return found
@@ -129,51 +145,69 @@ class Table:
                 return find_name(name, self.columns)
             if other == self.time_column:
                 raise InputError(f"{other!r} is the time column. To use it, give --time none.")
+            if text and other != self.asset_column and not self._long:
+                return other
             role = "the asset" if other == self.asset_column else "a text"
             raise InputError(f"{other!r} is {role} column. Choose a column of numbers.")
 
     def chunks(
-        self, columns: Sequence[str], on_progress: Progress | None = None
+        self,
+        columns: Sequence[str],
+        on_progress: Progress | None = None,
+        modes: Modes | None = None,
     ) -> Iterator[Chunk]:
         """The named channels in time order. `on_progress` gets the share done, from 0 to 1."""
-        names = [self.find(name) for name in columns]
+        modes = modes or Modes()
+        names = [self.find(name, text=name in modes.columns) for name in columns]
+        words = {own for own, name in zip(names, columns, strict=True) if name in modes.columns}
         findings = Findings(self._options.missing)
         report = on_progress or (lambda _: None)
         with _naming(self.path):
             if self._long:
-                yield from self._pivoted(self._long, names, findings, report)
-            elif self.newest_first:
-                yield from _reversed(self._wide(names, findings, lambda x: report(x / 2)), report)
+                readings = self._readings(self._long, findings, report, words, modes)
+                yield from self._pivoted(readings, names, findings)
+            elif self.newest_first or self.shuffled:
+                rows = self._wide(names, findings, lambda share: report(share / 2), words, modes)
+                yield from (by_time if self.shuffled else reverse)(rows, report)
+                findings.sorted = self.shuffled
             else:
-                yield from self._wide(names, findings, report)
+                yield from self._wide(names, findings, report, words, modes)
         report(1.0)
         findings.warn(str(self.path), self._warned)
 
-    def _wide(self, names: list[str], findings: Findings, report: Progress) -> Iterator[Chunk]:
-        start = 0
-        for frame, done in self._source.frames(self._marks):
+    def _wide(
+        self, names: list[str], findings: Findings, report: Progress, words: set[str], modes: Modes
+    ) -> Iterator[Chunk]:
+        start, marks = 0, {name: mark for name, mark in self._marks.items() if name not in words}
+        for frame, done in self._source.frames(marks):
             values = np.empty((frame.height, len(names)), order="F")
             for at, name in enumerate(names):
-                values[:, at] = findings.numbers(frame[name], self._marks[name])
+                if name in words:
+                    values[:, at] = modes.encode(frame[name], self._options.missing)
+                else:
+                    values[:, at] = findings.numbers(frame[name], marks[name])
             assets = [asset_names(frame[self.asset_column])] if self.asset_column else []
             time = self._timeline.read(frame) if self._timeline else None
             if time is not None:
                 findings.unreadable_times += int(np.isnat(time).sum())
                 forward = steps(time, assets) * (-1 if self.newest_first else 1)
-                findings.steps_back += int((forward < -_HOUR).sum())
+                findings.steps_back += 0 if self.shuffled else int((forward < -_HOUR).sum())
             row = np.arange(start, start := start + frame.height, dtype=np.int64)
             yield Chunk(values, time, assets[0].to_numpy() if assets else None, row)
             report(done)
 
     def _readings(
-        self, long: LongForm, findings: Findings, report: Progress
+        self, long: LongForm, findings: Findings, report: Progress, words: set[str], modes: Modes
     ) -> Iterator[pl.DataFrame]:
         assert self._timeline is not None
         numbers = {fold(tag): at for at, tag in enumerate(self.columns)}
         mark = self._marks.get(long.value, self._options.decimal or ".")
-        for frame, done in self._source.frames({long.value: mark}):
+        for frame, done in self._source.frames({} if words else {long.value: mark}):
             tags, time = asset_names(frame[long.tag]), self._timeline.read(frame)
-            values = findings.numbers(frame[long.value], mark, tags)
+            cells, worded = frame[long.value], {fold(name) for name in words}
+            text = tags.is_in([tag for tag in tags.unique() if fold(tag) in worded])
+            values = findings.numbers(cells.clone().scatter(text.arg_true(), None), mark, tags)
+            values[text.to_numpy()] = modes.encode(cells.filter(text), self._options.missing)
             if long.quality:
                 values[bad_quality(frame[long.quality])] = np.nan
             findings.unreadable_times += int(np.isnat(time).sum())
@@ -185,11 +219,10 @@ class Table:
             report(done / 2)
 
     def _pivoted(
-        self, long: LongForm, names: list[str], findings: Findings, report: Progress
+        self, readings: Iterator[pl.DataFrame], names: list[str], findings: Findings
     ) -> Iterator[Chunk]:
         # Every tag takes part, so the rows do not depend on the channels asked for.
-        readings, start = self._readings(long, findings, report), 0
-        wanted = [self.columns.index(name) for name in names]
+        start, wanted = 0, [self.columns.index(name) for name in names]
         for wide in pivot(readings, len(self.columns), self._direction, self._fill_limit, findings):
             yield Chunk(
                 wide.drop("time", "asset").to_numpy()[:, wanted],
@@ -197,22 +230,3 @@ class Table:
                 wide["asset"].to_numpy() if self.asset_column else None,
                 np.arange(start, start := start + wide.height, dtype=np.int64),
             )
-
-
-def _reversed(chunks: Iterator[Chunk], report: Progress) -> Iterator[Chunk]:
-    with closing(Spool()) as spool:
-        for chunk in chunks:
-            columns = {"row": chunk.row, "time": chunk.time}
-            if chunk.asset is not None:
-                columns["asset"] = chunk.asset
-            columns.update({str(at): column for at, column in enumerate(chunk.values.T)})
-            spool.append(pl.DataFrame(columns).reverse(), at=0)
-        for done, frame in enumerate(spool.frames(), 1):
-            values = frame.drop("row", "time", "asset", strict=False)
-            yield Chunk(
-                values.to_numpy(writable=True) if values.width else np.empty((frame.height, 0)),
-                frame["time"].to_numpy(),
-                frame["asset"].to_numpy() if "asset" in frame else None,
-                frame["row"].to_numpy(),
-            )
-            report(0.5 + done / len(spool.parts) / 2)

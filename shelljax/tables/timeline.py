@@ -1,5 +1,6 @@
 """Finding a table's time column, its format and its direction."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +21,10 @@ from shelljax.tables.times import (
     text_format,
     to_times,
 )
+from shelljax.values import clock
 
-_DAY_ZERO = "1899-12-31 "
+# The date that a spreadsheet gives to a time of day, in either of its systems.
+_DAY_ZERO = r"^\s*(1899-12-3[01]|1904-01-01) "
 
 
 @dataclass(frozen=True)
@@ -33,17 +36,22 @@ class Timeline:
 
     def read(self, frame: pl.DataFrame) -> Shaped[np.ndarray, " rows"]:
         """The time of each row."""
-        date, *clock = (frame[name] for name in self.columns)
-        if clock:
-            # A spreadsheet gives dates a midnight, and times of day a date in 1899.
+        date, *hours = (frame[name] for name in self.columns)
+        if hours:
+            # A spreadsheet gives dates a midnight.
             day = date.cast(pl.String).str.strip_chars().str.strip_suffix(" 00:00:00")
-            date = day + " " + clock[0].str.strip_chars().str.strip_prefix(_DAY_ZERO)
+            date = day + " " + hours[0].str.replace(_DAY_ZERO, "").str.strip_chars()
+        elif date.dtype == pl.String and date.head(50).str.contains(_DAY_ZERO).any():
+            # Hours that pass 24 run on into the days after it.
+            times = to_times(date, self.form)
+            origin = date.head(50).str.extract(_DAY_ZERO).drop_nulls()[0]
+            return times - (np.datetime64(origin, "D") - np.datetime64(0, "D"))
         return to_times(date, self.form)
 
 
 def _examples(cells: pl.Series) -> list[str]:
     texts = (text.strip() for text in cells.drop_nulls().head(50).cast(pl.String))
-    return [text.removeprefix(_DAY_ZERO) for text in texts if text]
+    return [re.sub(_DAY_ZERO, "", text) for text in texts if text]
 
 
 def _mostly(flags: list[bool]) -> bool:
@@ -128,16 +136,19 @@ def steps(times: Shaped[np.ndarray, " rows"], groups: list[pl.Series]) -> pl.Ser
     return frame.select(step.over(list(keys)) if keys else step).to_series().drop_nulls()
 
 
-def direction(source: Source, timeline: Timeline, groups: list[str]) -> int:
+def direction(source: Source, timeline: Timeline, groups: list[str]) -> tuple[int, bool]:
     """1 if time runs forward within each group, -1 if backward, and 0 if neither.
 
-    It is a vote, since clock changes and the seams between assets step the other way.
+    It is a vote, since clock changes step the other way. Then, whether other rows do so too.
     """
     forward = backward = 0
+    shuffled = {1: False, -1: False, 0: True}
     for frame, _ in source.frames({}):
-        step = steps(timeline.read(frame), [frame[name] for name in groups])
+        step = steps(timeline.read(frame), [frame[name] for name in groups]).to_numpy() / 1e6
         forward += int((step > 0).sum())
         backward += int((step < 0).sum())
+        shuffled |= {sign: True for sign in (1, -1) if clock.shuffled(sign * step)}
         if forward > 1000 + 3 * backward:
             break
-    return 1 if forward >= 3 * backward else -1 if backward >= 3 * forward else 0
+    sign = 1 if forward >= 3 * backward else -1 if backward >= 3 * forward else 0
+    return sign, shuffled[sign]

@@ -7,14 +7,14 @@ import polars as pl
 from jaxtyping import Shaped
 
 from shelljax.errors import InputError
-from shelljax.tables.numbers import is_number, to_numbers
+from shelljax.tables.numbers import is_number, narrow, to_numbers
 from shelljax.tables.options import ReadOptions
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR = r"(?:\d{4}|\d\d)"
 _CLOCK = (
     r"(?P<H>\d\d?)(?P<M>[:.]\d\d)?(?P<S>[:.]\d\d)?(?P<f>[.,]\d+)?(?P<p>\s*[ap]m)?"
-    r"(?:(?P<z>\s*(?:z|[-+]\d\d(?::?\d\d)?))|\s+[a-z]{2,4}t|\s*(?:utc|gmt))?"
+    r"(?:(?P<z>\s*(?:z|[-+]\d\d(?::?\d\d)?))|\s+(?:[a-z]{2,4}t|mes?z|msk)|\s*(?:utc|gmt))?"
 )
 _DATES = (
     r"(?P<Y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)",
@@ -40,6 +40,13 @@ _COUNTS = {
     "epoch-us": (1, 0, 3e14, 4.2e15),
     "epoch-ns": (1e-3, 0, 3e17, 4.2e18),
 }
+# Hours ahead of UTC. Names that mean several zones, such as CST and IST, stay as written, and
+# their daylight time is moved back to match.
+_ZONES = {"WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3}
+_ZONES |= {"SAST": 2, "MSK": 3, "AWST": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
+_ZONES |= {"NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8}
+_ZONES |= {"PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10}
+_ZONE = r"(?i)\s([a-z]{2,4}t|mes?z|msk|utc)\s*$"
 _NAT = np.datetime64("NaT", "us")
 
 
@@ -113,11 +120,22 @@ def to_times(cells: pl.Series, form: str) -> Shaped[np.ndarray, " rows"]:
         cells = cells.cast(pl.String).str.strip_suffix(".0")
     if "%" in form:
         return _strptime(cells.str.strip_chars(), form)
+    if cells.head(100).str.contains(_ZONE).any():
+        zone = cells.str.extract(_ZONE).str.to_uppercase().fill_null("")
+        hours = {name: _ZONES.get(name, int(name.endswith("DT"))) for name in zone.unique()}
+        ahead = zone.replace_strict(hours).to_numpy().astype("timedelta64[h]")
+        return _written(cells.str.replace(_ZONE, ""), form) - ahead
+    return _written(cells, form)
+
+
+def _written(cells: pl.Series, form: str) -> Shaped[np.ndarray, " rows"]:
+    """Times as text, each in whichever of the usual shapes it has."""
     first = _pattern(cells[0] or "", form) if len(cells) else None
     times = _strptime(cells, first) if first else np.full(len(cells), _NAT)
     if (left := np.flatnonzero(np.isnat(times))).size:
         # Exports drop zero seconds, or the whole clock at midnight.
-        rest = cells.gather(left).str.strip_chars()
+        rest = narrow(cells.gather(left)).str.strip_chars()
+        rest = rest.str.replace(r"(?i)sept([^e])", "Sep${1}")
         examples = rest.filter(rest.str.replace_all(r"\d", "0").is_first_distinct()).drop_nulls()
         patterns = {_pattern(text, form) for text in examples.head(200)}
         for pattern in sorted(filter(None, patterns)):

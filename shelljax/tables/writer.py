@@ -6,12 +6,15 @@ from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import BinaryIO, Self
 
+import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 
 from shelljax import _atomic
 from shelljax.errors import InputError
 from shelljax.tables.spool import Spool
 
+_PLACE = " place"
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
@@ -30,6 +33,7 @@ class TableWriter:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self._insert_at: int | None = None
+        self._unsorted: list[pl.DataFrame] = []
 
     def __enter__(self) -> Self:
         if self.path.suffix.lower() in (".xlsx", ".xls"):
@@ -44,15 +48,25 @@ class TableWriter:
 
     def section(self, reverse: bool = False) -> None:
         """Start the rows of one input file. With `reverse`, they come out last row first."""
+        if parts := self._unsorted:
+            self._unsorted = []
+            self.write(pl.concat(parts, how="diagonal_relaxed").sort(_PLACE).drop(_PLACE))
         self._insert_at = len(self._spool.parts) if reverse else None
 
-    def write(self, frame: pl.DataFrame) -> None:
-        """Append rows to the current section. A column that other frames lack is blank there."""
+    def write(self, frame: pl.DataFrame, places: ArrayLike | None = None) -> None:
+        """Append rows to the current section. A column that other frames lack is blank there.
+
+        Rows that are given `places` wait in memory, and come out in that order.
+        """
+        if places is not None:
+            self._unsorted.append(frame.with_columns(pl.Series(_PLACE, np.asarray(places))))
+            return
         with _atomic.blaming(self.path):
             rows = frame if self._insert_at is None else frame.reverse()
             self._spool.append(rows, self._insert_at)
 
     def _finish(self) -> None:
+        self.section()
         parts = [pl.scan_parquet(part, glob=False) for part in self._spool.parts]
         whole = pl.concat(parts or [pl.LazyFrame()], how="diagonal_relaxed", parallel=False)
         with _atomic.replacing(self.path) as draft:

@@ -1,5 +1,6 @@
 """Rows of some assets, as arrays in the users' units."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,10 +13,26 @@ Stack = np.ndarray | list[np.ndarray]
 
 
 class Names(NamedTuple):
-    """The names of the conditions or of the responses; made up if they were not `given`."""
+    """The names of the conditions or of the responses; made up if they were not `given`.
+
+    `modes` pairs each column of modes with its labels, whose positions are their codes.
+    """
 
     names: tuple[str, ...]
     given: bool
+    modes: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    angles: tuple[str, ...] = ()
+    counters: tuple[str, ...] = ()
+
+    @property
+    def sources(self) -> np.ndarray:
+        """The condition behind each of the model's own: an angle takes two, and a mode one each."""
+        widths = dict.fromkeys(self.angles, 2) | {name: len(own) for name, own in self.modes}
+        return np.repeat(np.arange(len(self.names)), [widths.get(n, 1) for n in self.names] or 0)
+
+    def positions(self, names: Iterable[str]) -> list[int]:
+        """Where these columns are."""
+        return [self.names.index(name) for name in names]
 
 
 class Columns(NamedTuple):
@@ -42,7 +59,8 @@ class History(NamedTuple):
 class Batch:
     """The rows of some members of a fleet. `assets` gives each member's position in the fleet.
 
-    `elapsed` counts the model's intervals since the row before, where times tell.
+    `elapsed` counts the model's intervals since the row before, where times tell. `rounding` is
+    the error of readings that are coarser than the history's, if any is.
     """
 
     assets: np.ndarray
@@ -51,6 +69,7 @@ class Batch:
     running: Stack | None = None
     time: Stack | None = None
     elapsed: np.ndarray | None = None
+    rounding: Stack | None = None
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -63,11 +82,8 @@ class Batch:
 
     def padded_time(self) -> np.ndarray:
         """The times as a new array of (members, rows). The batch must have some."""
-        if not isinstance(self.time, list):
-            return np.array(self.time)
-        time = np.full((len(self.time), self.lengths.max()), NO_TIME)
-        time[np.arange(time.shape[1]) < self.lengths[:, None]] = np.concatenate(self.time)
-        return time
+        assert self.time is not None
+        return padded(self.time, self.lengths)
 
     def histories(self) -> list[History]:
         """The batch, member by member."""
@@ -88,6 +104,15 @@ def lengths(stack: Stack) -> np.ndarray:
     if isinstance(stack, np.ndarray):
         return np.full(len(stack), stack.shape[1])
     return np.array([len(rows) for rows in stack], int)
+
+
+def padded(time: Stack, lengths: np.ndarray) -> np.ndarray:
+    """Times as a new array of (assets, rows)."""
+    if not isinstance(time, list):
+        return np.array(time)
+    whole = np.full((len(time), lengths.max()), NO_TIME)
+    whole[np.arange(whole.shape[1]) < lengths[:, None]] = np.concatenate(time)
+    return whole
 
 
 def pick(stack: Stack, members: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -1,16 +1,17 @@
 """What the rows' times mean to a model: how far apart they are, and how many make a year."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from shelljax.values.batch import Batch, History
+from shelljax.values.batch import NO_TIME, History
 
 _SECOND, _YEAR = np.timedelta64(1, "s"), 365.25 * 86_400
-# A longer pause than a week and than ten rows is a period left out, not part of the routine.
+# A longer pause than a week and than ten rows is an outage. Nights and weekends are shorter.
 _ROUTINE_SECONDS, _ROUTINE_ROWS = 7 * 86_400, 10
+# Rows keep the pace if they come within this factor of the interval, which jitter stays under.
+STEADY = 1.5
 
 
 class Clock(NamedTuple):
@@ -20,32 +21,49 @@ class Clock(NamedTuple):
     rows_per_year: Float[np.ndarray, "*assets"]
 
 
-def _intervals(seconds: np.ndarray, interval: np.ndarray) -> np.ndarray:
-    """Pauses in whole intervals, so that jitter counts for nothing. An unknown one counts as 1."""
-    return np.fmax(np.round(seconds / interval), 1).astype(np.float32)
+def outage(seconds: np.ndarray, interval: np.ndarray | float) -> np.ndarray:
+    """Which pauses are too long to be part of the routine. None is, if the interval is unknown."""
+    return seconds > np.maximum(_ROUTINE_SECONDS, _ROUTINE_ROWS * interval)
+
+
+def seconds_since(time: np.ndarray, last_time: np.ndarray) -> Float[np.ndarray, "assets rows"]:
+    """The time from the latest before each row, which at first is `last_time`."""
+    latest = np.fmax.accumulate(np.hstack([last_time[:, None], time]), axis=1)
+    return (time - latest[:, :-1]) / _SECOND
+
+
+def intervals(seconds: np.ndarray, interval: np.ndarray) -> np.ndarray:
+    """Pauses in whole intervals, so that jitter counts for nothing. An unknown one counts as 1.
+
+    Rows that come much sooner count their fraction, and an outage is infinite.
+    """
+    pace = seconds / interval
+    whole = np.where((pace > 0) & (pace < 1 / STEADY), pace, np.fmax(np.round(pace), 1))
+    return np.where(outage(seconds, interval), np.inf, whole).astype(np.float32)
+
+
+def shuffled(steps: np.ndarray) -> bool:
+    """Whether these steps, in seconds, go back in time otherwise than a clock change does."""
+    back = -steps[steps < 0]
+    return bool(len(back) > 1 + len(steps) / 4 or ((back < 25 * 60) | (back >= 3600)).any())
+
+
+def order(time: np.ndarray) -> np.ndarray:
+    """The rows by time. One without a time stays behind the row before it."""
+    known = np.maximum.accumulate(np.where(np.isnat(time), 0, np.arange(len(time))))
+    return np.argsort(time[known].view(np.int64), kind="stable")
 
 
 def measure(history: History) -> tuple[Clock, Float[np.ndarray, " rows"]]:
     """The history's clock, and the intervals that elapse at each of its rows."""
-    latest = np.fmax.accumulate(history.time)
-    seconds = np.append(np.nan, (history.time[1:] - latest[:-1]) / _SECOND)[: len(latest)]
+    seconds = seconds_since(history.time[None], np.full(1, NO_TIME))[0]
     skipped = np.diff(history.row, prepend=history.row[:1] - 1).astype(np.float32)
     timed = (skipped == 1) & (seconds >= 0) & ~np.isnat(np.roll(history.time, 1))
     if not (timed & (seconds > 0)).any():
         return Clock(np.array(np.nan), np.array(np.nan)), skipped
     interval = np.median(seconds[timed & (seconds > 0)])
-    routine = timed & (seconds <= max(_ROUTINE_SECONDS, _ROUTINE_ROWS * interval))
+    routine = timed & ~outage(seconds, interval)
     judged = routine & history.kept & np.isfinite(history.conditions).all(axis=1)
     per_year = _YEAR * max(judged.sum(), 1) / seconds[routine].sum()
-    elapsed = np.where(timed, _intervals(seconds, interval), skipped)
+    elapsed = np.where(timed, intervals(seconds, interval), skipped)
     return Clock(np.array(interval), np.array(per_year)), elapsed
-
-
-def with_pauses(batch: Batch, clock: Clock, last_time: np.ndarray) -> Batch:
-    """The batch with the intervals that elapse at each row, since each asset's `last_time`."""
-    interval = clock.interval[batch.assets, None]
-    if batch.time is None or np.isnan(interval).all():
-        return batch
-    time = batch.padded_time()
-    latest = np.fmax.accumulate(np.hstack([last_time[batch.assets, None], time]), axis=1)
-    return replace(batch, elapsed=_intervals((time - latest[:, :-1]) / _SECOND, interval))

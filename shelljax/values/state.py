@@ -7,25 +7,58 @@ import numpy as np
 from jaxtyping import Float
 
 from shelljax.model import monitor
+from shelljax.values.batch import NO_TIME, Columns
 from shelljax.values.clock import Clock
 from shelljax.values.scale import Scale
 
 
+class Spells(NamedTuple):
+    """Spells of a history that were left out, as (assets, spells). Padding has no `rows`."""
+
+    start: np.ndarray
+    rows: np.ndarray
+    start_time: np.ndarray
+    end_time: np.ndarray
+    channel: np.ndarray
+    stuck: np.ndarray
+
+
+class Habits(NamedTuple):
+    """What a history says of its columns. All but `modes` and `spells` are by channel.
+
+    Attributes:
+        modes: Which of the model's own conditions stand for a mode that the asset has been in.
+        heading: The direction about which an angle is unwrapped.
+        follows: The first of the two conditions of the angle that it turns with, or -1.
+        usual_repeats: How often a reading has repeated in a row. Further repeats are not judged.
+        most_repeats: Beyond this many the sensor is stuck.
+        rests: Two readings, or NaN, at which it may stay for any time.
+    """
+
+    modes: np.ndarray
+    heading: np.ndarray
+    follows: np.ndarray
+    usual_repeats: np.ndarray
+    most_repeats: np.ndarray
+    rests: np.ndarray
+    spells: Spells
+
+
 class Models(NamedTuple):
-    """The pure models, the units of their conditions and responses, and their clocks."""
+    """The pure models, the units of their conditions and responses, their clocks and habits."""
 
     model: monitor.Model
     conditions: Scale
     responses: Scale
     clock: Clock
+    habits: Habits
 
 
 class Bounds(NamedTuple):
     """What the host reads of each model. From `centre` on they are by channel, in its units.
 
     `ranges` are those of the conditions.
-    `grid` is the finest decimal grid that would add to the noise, and `rounding` the error
-    noticed so far.
+    `grid` is the finest decimal grid that would add to the noise.
     """
 
     fitted: np.ndarray
@@ -35,7 +68,6 @@ class Bounds(NamedTuple):
     centre: np.ndarray
     span: np.ndarray
     grid: np.ndarray
-    rounding: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -132,6 +164,57 @@ class Behaviour(NamedTuple):
     sums: np.ndarray
 
 
+class Stuck(NamedTuple):
+    """Events of sensors that repeat one `reading`. The first axis runs over the events."""
+
+    asset: np.ndarray
+    channel: np.ndarray
+    start: np.ndarray
+    start_time: np.ndarray
+    end: np.ndarray
+    end_time: np.ndarray
+    reading: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Stuck":
+        """No event."""
+        rows, times = np.zeros(0, np.int64), np.full(0, NO_TIME)
+        return cls(rows, rows, rows, times, rows, times, np.zeros(0))
+
+
+class Latest(NamedTuple):
+    """What it takes of each asset's past to read its next row.
+
+    Attributes:
+        row: The last conditions and responses, as they were given.
+        time: Their time.
+        verdict: Their distance, score, trend and status, which a copy of the row gets too.
+        fell: Which of them were counters that had just gone back.
+        repeats: How often each channel's reading has repeated.
+        evidence: The log odds that it is being rounded.
+        decimals: To how many decimals, while there is evidence.
+        odd_steps: How many rows have come too late, or if negative too soon, one after another.
+    """
+
+    row: np.ndarray
+    time: np.ndarray
+    verdict: np.ndarray
+    fell: np.ndarray
+    repeats: np.ndarray
+    evidence: np.ndarray
+    decimals: np.ndarray
+    odd_steps: np.ndarray
+
+    @classmethod
+    def blank(cls, assets: int, columns: Columns) -> "Latest":
+        """Nothing has been read."""
+        width, channels = (len(part.names) for part in columns)
+        row, cells = np.full((assets, width + channels), np.nan), np.zeros((assets, channels))
+        counts = (cells.astype(kind) for kind in (np.int32, np.float32, np.int8))
+        time, verdict = np.full(assets, NO_TIME), np.full((assets, 4), np.nan, np.float32)
+        return cls(row, time, verdict, row > 0, *counts, np.zeros(assets, np.int64))  # type: ignore[call-arg]
+
+
 class Stream(NamedTuple):
     """Everything that `update` changes: the pure state, the rows seen, and the open events."""
 
@@ -140,6 +223,8 @@ class Stream(NamedTuple):
     last_time: np.ndarray
     open: EventTable
     behaviour: Behaviour
+    latest: Latest
+    stuck: Stuck
 
 
 class Details(NamedTuple):

@@ -34,9 +34,8 @@ def test_independent_share_of_an_autoregression():
     assert_allclose(jax.jit(_tail.independent_share)(series, series > 0), 0.4 / 1.6, rtol=0.05)
 
 
-def test_gross_and_wild_rows_lie_beyond_gaussian_noise():
+def test_gross_rows_lie_beyond_gaussian_noise():
     ordered = ideal(stats.chi(5))
     ordered[3960:4000] = 1000
     gross = jax.jit(_tail.gross_beyond)(ordered, 4000)
-    wild = jax.jit(_tail.wild_beyond, static_argnums=2)(ordered, 4000, 5)
-    assert stats.chi(5).isf(1e-6) < wild <= gross < 20
+    assert stats.chi(5).isf(1e-6) < gross < 20

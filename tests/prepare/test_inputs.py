@@ -254,10 +254,12 @@ def test_fewer_decimals_warn_and_do_not_flood(precise):
 
 @pytest.mark.filterwarnings("error::shelljax.DataWarning")
 @pytest.mark.parametrize("value", [0.0, 0.5, 1.0])
-def test_a_sensor_stuck_on_a_round_number_still_alarms(precise, value):
+def test_a_sensor_stuck_on_a_round_number_is_not_taken_for_rounded(precise, value):
     monitor, x, y = precise
     y[:, 4] = value
-    assert monitor.score(x, y).alarm.mean() > 0.95
+    event = monitor.score(x, y).events()[-1]
+    assert (event.kind, event.channels[0].channel, event.open) == ("stuck", "y4", True)
+    assert event.alarms > 950
 
 
 @pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])

@@ -4,10 +4,13 @@ import sys
 from datetime import datetime, timedelta
 
 import numpy as np
+import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xlsxwriter
 from numpy.testing import assert_array_equal
+from pyarrow import parquet
 
 from shelljax.errors import DataWarning, InputError
 from shelljax.tables import ReadOptions, decode, long, open_table
@@ -79,6 +82,7 @@ FORMS = {
     "repeated header": text().replace("\n2024-01-15 00", "\ntime,T °C,flow\n2024-01-15 00"),
     "totals": text() + "Total,1.5,2.5\n",
     "stray byte": b"# caf\xe9\n" + text().encode(),
+    "full-width": text(number=lambda v: "".join(chr(ord(c) + 0xFEE0) for c in str(v))),
     "accounting": text(number=lambda v: f"({-v})" if v < 0 else str(v)),
     "trailing minus": text(number=lambda v: f"{-v}-" if v < 0 else str(v)),
     "aligned AM/PM": text("  ", time=lambda t: f"{t:%m/%d/%Y %I:%M %p}"),
@@ -220,9 +224,70 @@ def test_names_that_start_with_a_number_sign_are_no_comments(read):
 def test_disorder_and_unreadable_times_are_kept_and_reported(read):
     with pytest.warns(DataWarning) as caught:
         table = read("time,x\n2024-01-02,0\n2024-01-03,1\nsoon,2\n2024-01-01,3\n")
-    assert table.values[:, 0].tolist() == [0, 1, 2, 3]
-    assert np.isnat(table.time).tolist() == [False, False, True, False]
+    assert table.values[:, 0].tolist() == table.row.tolist() == [3, 0, 1, 2]
+    assert np.isnat(table.time).tolist() == [False, False, False, True]
     assert len(caught) == 2
+
+
+def test_shuffled_rows_come_by_time(read):
+    header, *lines = text().splitlines()
+    order = np.random.default_rng(0).permutation(40)
+    with pytest.warns(DataWarning, match="taken by time"):
+        table = read("\n".join([header, *np.array(lines)[order]]))
+    assert_clean(table)
+    assert_array_equal(order[table.row], np.arange(40))
+
+
+@pytest.mark.parametrize(
+    ("summer", "winter", "first"), [("CEST", "CET", 0), ("EDT", "EST", 6), ("CDT", "CST", 1)]
+)
+def test_the_names_of_zones_tell_a_repeated_hour_apart(read, summer, winter, first):
+    table = read(f"time,x\n2024-10-27 02:00 {summer},1\n2024-10-27 02:00 {winter},2\n")
+    assert table.time.tolist() == [datetime(2024, 10, 27, first + hour) for hour in (0, 1)]
+
+
+@pytest.mark.parametrize("form", ["12 Sept 2024", "Sept. 12, 2024", "12-SEPT-24 00:00"])
+def test_sept_is_september(read, form):
+    assert read(f'time,x\n"{form}",1\n').time.tolist() == [datetime(2024, 9, 12)]
+
+
+def test_names_match_whatever_parts_their_words(read):
+    table = read("Gate Opening Pct,a_b,a b,T+,T1.2\n1,2,3,4,5\n")
+    with pytest.warns(DataWarning, match="'Gate Opening Pct' is taken for 'gate_opening_pct'"):
+        assert table.find("gate_opening_pct") == "Gate Opening Pct"
+    for name, message in (("a-b", "any of"), ("T-", "no column"), ("T1 2", "no column")):
+        with pytest.raises(InputError, match=message):
+            table.find(name)
+
+
+@pytest.mark.parametrize("zone", ["+05:30", "-0330", "Asia/Tokyo"])
+def test_parquet_with_any_zone_an_index_and_an_extension(read, tmp_path, zone):
+    frame = pa.table(
+        {
+            "at": pa.array(TIMES, pa.timestamp("ms", zone)),
+            **dict(zip(NAMES, VALUES.T, strict=True)),
+            "month": pa.array(pd.period_range("2024", periods=40, freq="M")),
+            "__index_level_0__": np.arange(0, 80, 2),
+        }
+    )
+    parquet.write_table(frame, tmp_path / "p")
+    assert_clean(read((tmp_path / "p").read_bytes()))
+
+
+@pytest.mark.parametrize("system", [False, True], ids=["1900", "1904"])
+@pytest.mark.parametrize("dated", [True, False])
+def test_workbooks_with_a_clock_column(read, tmp_path, system, dated):
+    with xlsxwriter.Workbook(tmp_path / "w", {"date_1904": system}) as book:
+        sheet, forms = book.add_worksheet(), ("yyyy-mm-dd", "hh:mm")
+        day, hour = (book.add_format({"num_format": form}) for form in forms)
+        sheet.write_row(0, 0, ["date" if dated else "y", "time", "x"])
+        for i, time in enumerate(TIMES[:4], 1):
+            sheet.write(i, 0, *((time.date(), day) if dated else (i,)))
+            sheet.write_datetime(i, 1, time.time(), hour)
+            sheet.write(i, 2, i)
+    origin = TIMES[0] if dated else datetime(1970, 1, 1)
+    expected = [origin + (time - TIMES[0]) for time in TIMES[:4]]
+    assert read((tmp_path / "w").read_bytes()).time.tolist() == expected
 
 
 @pytest.mark.parametrize("step", [1, -1])

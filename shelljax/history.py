@@ -1,0 +1,141 @@
+"""From histories to a fitted fleet: how their columns are taken, and what in them is left out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from shelljax.engine import fitting
+from shelljax.engine.devices import Devices
+from shelljax.engine.fitted import Fitted
+from shelljax.errors import InputError, quoted
+from shelljax.model._fit import FEWEST_ROWS, HeldOut
+from shelljax.options import Options
+from shelljax.prepare import coding, kinds, spells, sticking
+from shelljax.values import clock, scale
+from shelljax.values.batch import NO_TIME, Columns, History
+from shelljax.values.stacks import join, put_back, take
+from shelljax.values.state import Habits, Learning, Models, Spells
+
+# Each is a start, a stop and a channel.
+Found = list[tuple[int, int, int]]
+
+
+def settle(
+    options: Options, read_as: Columns, known: Columns | None, histories: list[History]
+) -> tuple[Columns, list[str]]:
+    """The columns' kinds, and warnings about them. A fleet that is fitted keeps those it has."""
+    if known is None:
+        return kinds.settle(options, read_as, histories)
+    for (name, labels), (_, old) in zip(read_as[0].modes, known[0].modes, strict=True):
+        if new := labels[len(old) :]:
+            raise InputError(f"The fleet has no mode {quoted(new)} in {name!r}. Fit it anew.")
+    return known, []
+
+
+def _listed(history: History, found: Found, stuck: bool) -> Spells:
+    start, stop, channel = np.array(sorted(found), np.int64).reshape(-1, 3).T
+    first, last = history.row[start], history.row[stop - 1]
+    times = history.time[start], history.time[stop - 1]
+    return Spells(first, last - first + 1, *times, channel, np.full(len(start), stuck))
+
+
+def code(options: Options, columns: Columns, history: History) -> tuple[History, Habits]:
+    """One asset's history as the model takes it, and its habits, with an asset axis."""
+    parts, channels = [history.conditions, history.responses], columns.responses
+    if any(part.counters for part in columns):
+        seconds = clock.seconds_since(history.time[None], np.full(1, NO_TIME))
+        pace = seconds / clock.measure(history)[0].interval
+        pace[0, np.diff(history.row, prepend=0) > 1] = np.inf
+        for role, names in enumerate(columns):
+            at, parts[role] = names.positions(names.counters), parts[role].astype(float)
+            unknown = np.full((1, len(at)), np.nan)
+            parts[role][:, at] = coding.rates(parts[role][None, :, at], pace, unknown, unknown > 0)[
+                0
+            ]
+    x, y = coding.conditions(columns.conditions, parts[0]), parts[1]
+
+    watched = ~np.isin(channels.names, channels.counters) & (options.method != "paper")
+    usual, most, rests, stuck = sticking.learn(history, watched)
+    stuck = stuck if options.spells == "set-aside" else []
+    y = y.copy() if stuck else y
+    for start, stop, channel in stuck:
+        y[start:stop, channel] = np.nan
+    kept = history.kept if columns.conditions.modes or channels.angles else slice(0)
+    modes, headings = (x[kept] == 1).any(axis=0), coding.headings(columns, y[kept], x[kept])
+    listed = _listed(history, stuck, True)
+    habits = take(Habits(modes, *headings, usual, most, rests, listed), None)
+    y = coding.responses(columns, y[None], x[None], habits)[0]
+    return history._replace(conditions=x, responses=y), habits
+
+
+def _check_weights(columns: Columns, learned: Mapping[str, Learning]) -> None:
+    for found in learned.values():
+        pairs = zip((found.conditions, found.channels), columns, strict=True)
+        if lacking := [name for weights, part in pairs for name in weights.keys() - part.names]:
+            raise InputError(
+                f"Weights were learned for {quoted(sorted(lacking))}, which this history lacks. "
+                "For other columns, start a new Monitor or Fleet."
+            )
+
+
+def _second_case(
+    case: fitting.Case, held_out: HeldOut, columns: Columns
+) -> tuple[fitting.Case, Found] | None:
+    """The case as it should be fitted again, and its faulty spells, unless the fit can stand."""
+    history, options, _ = case
+    flat: Any = (np.reshape(part, (held_out.row.size, *part.shape[2:])) for part in held_out)
+    row, residuals, cluster = flat
+    order = np.argsort(row)[(row < 0).sum() :]
+    if len(order) < FEWEST_ROWS:
+        return None
+    row, residuals, cluster = row[order], residuals[order], cluster[order]
+    readings, found, kept = history.responses[row], [], history.kept.copy()
+    if options.spells == "set-aside":
+        step = scale.measure(readings[:: -(-len(row) // 256)]).resolution
+        declared = options.by_column("noise_floor", columns.responses.names, 0)
+        found = spells.faulty(row, residuals, cluster, np.maximum(step / 2, declared))
+    for start, stop, _ in found:
+        kept[start:stop] = False
+    floor = spells.rare_readings(readings[kept[row]], residuals[kept[row]])
+    if not found and not floor.any():
+        return None
+    return fitting.Case(history._replace(kept=kept), options, floor), found
+
+
+def fit(
+    devices: Devices,
+    options: Options,
+    columns: Columns,
+    samples: Mapping[str, History],
+    learned: Mapping[str, Learning],
+) -> Fitted:
+    """Fit each asset with the weights that it has learned, and again if its history needs that."""
+    learned = {name: learned[name] for name in samples if name in learned}
+    _check_weights(columns, learned)
+    cases, habits = [], []
+    for name, sample in samples.items():
+        history, own = code(options, columns, sample)
+        cases.append(fitting.Case(history, fitting.with_weights(options, learned.get(name))))
+        habits.append(own)
+    again: dict[int, tuple[fitting.Case, Found]] = {}
+
+    def inspect(member: int, held_out: HeldOut) -> None:
+        if second := _second_case(cases[member], held_out, columns):
+            again[member] = second
+
+    parts = fitting.fit(devices, columns, cases, None if options.method == "paper" else inspect)
+    if not parts[0].summary.ok.any():
+        raise InputError(
+            f"A fit needs at least {FEWEST_ROWS} rows that have all their "
+            f"conditions and a response, and there are {parts[0].summary.rows.max()}. "
+            "Give more history, or leave out a condition with gaps."
+        )
+    if members := sorted(again):
+        refitted = fitting.fit(devices, columns, [again[member][0] for member in members])
+        parts = put_back(parts, np.array(members), refitted)
+    for member, (case, found) in again.items():
+        both = join([take(habits[member].spells, 0), _listed(case.history, found, False)])
+        habits[member] = habits[member]._replace(spells=take(both, None))
+    models = Models(devices.put(parts[0]), *parts[1:], join(habits))
+    return Fitted(devices, options, tuple(samples), columns, learned, models)

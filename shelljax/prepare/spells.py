@@ -1,0 +1,76 @@
+"""What a first fit's held-out residuals show in a history: faulty spells, and rare readings."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from shelljax.prepare.runs import spans
+
+# A spell fills most of this many rows. Shorter ones are left to the fit's rule for wild rows.
+_WINDOW = 9
+# In deviations of the noise: the least size of a spell, and where it ends. A healthy median of
+# nine rows reaches the second only if the noise is very slow.
+_GROSS, _ENDS = 5.0, 2.5
+# With more spells of like size on one channel, or more of the history, they are how it behaves.
+_MOST_SPELLS, _MOST_ROWS = 3, 0.2
+# A channel is nearly always one value from this share of its rows on.
+_NEARLY_ALWAYS = 0.9
+
+
+def _of_channel(residuals: np.ndarray, cluster: np.ndarray) -> list[tuple[int, int]]:
+    """The spells in one channel's sizes, in deviations and without gaps."""
+    padded = np.pad(residuals, _WINDOW // 2, mode="reflect")
+    size = np.abs(np.median(sliding_window_view(padded, _WINDOW), axis=1))
+    # Hysteresis, so that a spell near a threshold counts once.
+    runs = [(a, b, np.quantile(size[a:b], 0.75)) for a, b in spans(size > _ENDS).tolist()]
+    gross = [(a, b, level) for a, b, level in runs if level > _GROSS and b - a >= _WINDOW]
+    levels = np.array([level for _, _, level in runs])
+    rare = [(a, b) for a, b, level in gross if (levels > level / 2).sum() <= _MOST_SPELLS]
+    outside = np.ones(len(size), bool)
+    for a, b in rare:
+        outside[a:b] = False
+    # Only other rows at the same conditions can show that a spell was wrong, and not just new.
+    witnesses = np.bincount(cluster[outside], minlength=cluster.max() + 1)
+    return [(a, b) for a, b in rare if np.median(witnesses[cluster[a:b]]) >= 3]
+
+
+def faulty(
+    row: np.ndarray, residuals: np.ndarray, cluster: np.ndarray, resolution: np.ndarray
+) -> list[tuple[int, int, int]]:
+    """The start, stop and channel of each spell. The arrays are in time order, and `row` counts."""
+    sampled = residuals[:: -(-len(residuals) // 2048)]
+    centre = _median(sampled)
+    deviation = np.maximum(1.4826 * _median(np.abs(sampled - centre)), resolution)
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        sizes = np.clip((residuals - centre) / deviation, -1e9, 1e9)
+    found = []
+    for channel in np.flatnonzero((np.abs(sizes) > _GROSS).sum(axis=0) > _WINDOW // 2).tolist():
+        read = np.flatnonzero(np.isfinite(sizes[:, channel]))
+        for a, b in _of_channel(sizes[read, channel], cluster[read]):
+            found.append((int(row[read[a]]), int(row[read[b - 1]]) + 1, channel))
+    covered = np.zeros(row.max() + 1, bool)
+    for start, stop, _ in found:
+        covered[start:stop] = True
+    return found if covered[row].mean() <= _MOST_ROWS else []
+
+
+def _median(rows: np.ndarray) -> np.ndarray:
+    ordered = np.sort(rows, axis=0)
+    return ordered[np.maximum(np.isfinite(rows).sum(axis=0) - 1, 0) // 2, np.arange(rows.shape[1])]
+
+
+def rare_readings(readings: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """A noise floor for channels that are nearly always one value, and 0 for the others.
+
+    Where such a channel leaves its value again and again, and the conditions do not tell when,
+    that is its noise. The floor puts most of those readings within two deviations.
+    """
+    usual = _median(readings[:: -(-len(readings) // 2048)])
+    floor, read = np.zeros(len(usual)), np.isfinite(readings)
+    nearly = (readings == usual).sum(axis=0) >= _NEARLY_ALWAYS * read.sum(axis=0)
+    for channel in np.flatnonzero(nearly):
+        away = read[:, channel] & (readings[:, channel] != usual[channel])
+        if len(spans(away)) > _MOST_SPELLS:
+            moves = np.abs(readings[away, channel] - usual[channel])
+            if np.median(np.abs(residuals[away, channel]) / moves) > 0.5:
+                floor[channel] = np.quantile(moves, 0.9, method="lower") / 2
+    return floor

@@ -58,7 +58,7 @@ class Result:
     assets: tuple[str, ...] | None = field(metadata={"shared": True})
     _order: np.ndarray | None = field(metadata={"shared": True})
     _describe: Callable[[bool], list[Event]] = field(metadata={"shared": True})
-    _replay: Callable[..., tuple[Stack, ByChannel]] = field(metadata={"shared": True})
+    _replay: Callable[..., tuple[Stack, ByChannel, Stack]] = field(metadata={"shared": True})
 
     @cached_property
     def status(self) -> np.ndarray:
@@ -83,7 +83,7 @@ class Result:
         )
         return take(view, 0) if self.assets is None else view
 
-    def _again(self, x: Any, y: Any) -> tuple[Stack, ByChannel]:
+    def _again(self, x: Any, y: Any) -> tuple[Stack, ByChannel, Stack]:
         if self.assets is None:
             return self._replay(None, None if x is None else [x], [y])
         return self._replay(self.assets, x, y)
@@ -154,8 +154,8 @@ def _events(fitted: Fitted, outcome: Outcome, named: bool) -> list[Event]:
 
 def _replay(
     fitted: Fitted, before: Stream, outcome: Outcome, names: tuple[str, ...] | None, *given: Any
-) -> tuple[Stack, ByChannel]:
-    """The readings and their channels' view, in the order in which the rows were judged."""
+) -> tuple[Stack, ByChannel, Stack]:
+    """The readings, their channels' view and the conditions, in the order in which the rows were judged."""
     keyed = [{str(k): v for k, v in p.items()} if isinstance(p, Mapping) else p for p in given]
     _, (x, y) = by_asset(names, *keyed)
     again, read_as = rows.read(x, y, fitted.columns, None)
@@ -172,7 +172,7 @@ def _replay(
         readings = [one.copy() for one in readings]
         for part in (readings, view.expected):
             judging.turn(fitted, again.assets, taken.batch.conditions, part)
-    return readings, view
+    return readings, view, again.conditions
 
 
 def assemble(fitted: Fitted, before: Stream, outcome: Outcome) -> Result:

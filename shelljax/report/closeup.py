@@ -28,16 +28,24 @@ class _Panel(NamedTuple):
     peak: float
 
 
-def _panels(entry: Entry, excerpt: Excerpt, channels: Sequence[str]) -> list[_Panel]:
+def _panels(
+    entry: Entry, excerpt: Excerpt, channels: Sequence[str], conditions: Sequence[str]
+) -> list[_Panel]:
     panels = []
     for rank, blame in enumerate(entry.event.channels[:_MOST_CHANNELS]):
         column = channels.index(blame.channel)
-        actual, expected, band, departure, spread = (part[:, column] for part in excerpt.readings)
+        actual, expected, band, departure, spread = (
+            part[:, column] for part in excerpt.readings[:-1]
+        )
         title = label(blame.channel, 30)
         panels.append(_Panel(title, "actual", actual, expected, band, blame.actual))
-        if rank == 0:
+        if rank == 0 and entry.event.kind != "stuck":
             title, zero = "Its departure, given the other channels", 0 * spread
             panels.append(_Panel(title, "departure", departure, zero, spread, blame.departure))
+    # The fault may lie with a condition's sensor, which only its own readings show.
+    for name, x in zip(conditions, excerpt.readings.conditions.T, strict=True):
+        title, nothing = f"Condition: {label(name, 30)}", np.full(len(x), np.nan)
+        panels.append(_Panel(title, "condition", x, nothing, nothing, np.nan))
     return panels
 
 
@@ -77,12 +85,14 @@ def _traces(
             marker={"color": RED, "size": 10, "symbol": "circle-open", "line_width": 2},
         ),
     ]
-    return traces, [low - pad, high + pad]
+    return traces[::3] if name == "condition" else traces, [low - pad, high + pad]
 
 
-def event(entry: Entry, excerpt: Excerpt, channels: Sequence[str], timed: bool) -> go.Figure:
+def event(
+    entry: Entry, excerpt: Excerpt, channels: Sequence[str], conditions: Sequence[str], timed: bool
+) -> go.Figure:
     """One column of panels, so that a phone shows the same chart as a desk."""
-    panels = _panels(entry, excerpt, channels)
+    panels = _panels(entry, excerpt, channels, conditions)
     height = len(panels) * (_PANEL_HEIGHT + _GAP) - _GAP
     figure = make_subplots(len(panels), 1, shared_xaxes=True, vertical_spacing=_GAP / height)
     x = plain(excerpt.time if timed else excerpt.row)

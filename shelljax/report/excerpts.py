@@ -34,16 +34,17 @@ def _joined(parts: Sequence[Excerpt]) -> Excerpt:
 class Excerpts:
     """Holds each asset's last few rows too, since an event may start a chunk."""
 
-    def __init__(self, assets: int, channels: int) -> None:
+    def __init__(self, assets: int, channels: int, conditions: int) -> None:
         context = int(np.clip(_CONTEXT_CELLS // (assets * channels), _LEAST_CONTEXT, _MOST_CONTEXT))
         self.kept: dict[Entry, Excerpt] = {}
         self._context = context
         # A reading far from zero needs double precision. A spread or a difference does not.
         kinds = (np.float64, np.float64, np.float32, np.float32, np.float32)
+        fields = [*((kind, channels) for kind in kinds), (np.float64, conditions)]
         self._recent = Excerpt(
             np.full((assets, context), -1),
             np.full((assets, context), NO_TIME),
-            Readings(*(np.full((assets, context, channels), np.nan, kind) for kind in kinds)),
+            Readings(*(np.full((assets, context, width), np.nan, kind) for kind, width in fields)),
         )
 
     def _wanted(

@@ -76,11 +76,11 @@ class Logbook:
     def drawn(self) -> list[Entry]:
         """The events that get a chart, worst first: the worst of all, and the worst open ones."""
         candidates = _ranked([*self._kept.values(), *self.worst.values()])
-        most = MOST_DRAWN if len(self.counts) == 1 else _MOST_OF_AN_ASSET
+        most = max(3 * MOST_DRAWN // (2 * len(self.counts)), _MOST_OF_AN_ASSET)
         chosen: list[Entry] = []
         taken: Counter[int] = Counter()
         for entry in candidates:
-            # In a fleet, no asset takes them all.
+            # In a fleet, no asset takes more than half as much again as its share, or three.
             taken[entry.asset] += 1
             if taken[entry.asset] <= most:
                 chosen.append(entry)

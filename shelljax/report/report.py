@@ -48,7 +48,8 @@ class Report:
         count = len(summaries)
         self._overview = Overview(np.array([fit.reach(one) for one in self._summaries]))
         self._logbook = Logbook(count)
-        self._excerpts = Excerpts(count, len(model.channels))
+        self._shown = model.conditions[: rows.SHOWN_CONDITIONS]
+        self._excerpts = Excerpts(count, len(model.channels), len(self._shown))
         self._residuals = Residuals(count, len(model.channels))
         self._next, self._shift = np.zeros(count, int), np.zeros(count, int)
 
@@ -120,7 +121,7 @@ class Report:
         for rank, entry in enumerate(self._logbook.drawn(), 1):
             if entry in self._excerpts.kept and entry.event.channels:
                 excerpt = self._excerpts.kept[entry]
-                figure = closeup.event(entry, excerpt, model.channels, overview.timed)
+                figure = closeup.event(entry, excerpt, model.channels, self._shown, overview.timed)
                 figures[f"event {rank}"] = figure
         return figures
 

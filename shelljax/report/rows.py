@@ -13,6 +13,7 @@ from shelljax.values.batch import NO_TIME
 
 STATUSES = tuple(status.name.lower() for status in Status)
 ALARM = STATUSES.index("alarm")
+SHOWN_CONDITIONS = 2
 
 
 class Rows(NamedTuple):
@@ -28,13 +29,14 @@ class Rows(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """The responses, and the fields of their `ByChannel`."""
+    """The responses, the fields of their `ByChannel`, and the first few conditions."""
 
     actual: Float[np.ndarray, "rows channels"]
     expected: Float[np.ndarray, "rows channels"]
     band: Float[np.ndarray, "rows channels"]
     departure: Float[np.ndarray, "rows channels"]
     departure_band: Float[np.ndarray, "rows channels"]
+    conditions: Float[np.ndarray, "rows shown"]
 
     def at(self, index: np.ndarray | slice | int) -> "Readings":
         """The part that an index of the first axis selects."""
@@ -71,7 +73,8 @@ def flatten(result: Result, which: np.ndarray, first: np.ndarray) -> tuple[Rows,
 
 def readings(result: Result, conditions: Any, responses: Any, lengths: np.ndarray) -> Readings:
     """The responses that gave a result, and what was expected of them, as `flatten` has them."""
-    actual, found = result._again(conditions, responses)
+    actual, found, inputs = result._again(conditions, responses)
     given = np.arange(result.score.shape[-1]) < lengths[:, None]
-    parts = (getattr(found, name)[given] for name in Readings._fields[1:])
-    return Readings(np.concatenate(list(actual), dtype=float), *parts)
+    parts = (getattr(found, name)[given] for name in Readings._fields[1:-1])
+    shown = np.concatenate([one[:, :SHOWN_CONDITIONS] for one in inputs], dtype=float)
+    return Readings(np.concatenate(list(actual), dtype=float), *parts, shown)

@@ -27,4 +27,4 @@ def rows(row, time=None, asset=None):
 
 def readings(residuals, band=1.0):
     ones = np.ones_like(residuals)
-    return Readings(residuals + 50, 50 * ones, band * ones, residuals, ones)
+    return Readings(residuals + 50, 50 * ones, band * ones, residuals, ones, ones[:, :0])

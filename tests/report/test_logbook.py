@@ -57,7 +57,7 @@ def test_overlapping_events_stay_apart_and_one_that_the_stream_drops_is_closed()
 
 
 def test_the_chart_of_a_long_event_keeps_its_onset_and_has_no_hole_at_a_pause():
-    book, excerpts = Logbook(1), Excerpts(1, 1)
+    book, excerpts = Logbook(1), Excerpts(1, 1, 0)
     for first in range(0, 60_000, 1000):
         row = np.arange(first, first + 1000)
         end = 5000 if 5000 <= first < 40_000 else first + 999

@@ -63,8 +63,11 @@ def code(options: Options, columns: Columns, history: History) -> tuple[History,
         y[start:stop, channel] = np.nan
     kept = history.kept if columns.conditions.modes or channels.angles else slice(0)
     modes, headings = (x[kept] == 1).any(axis=0), coding.headings(columns, y[kept], x[kept])
-    listed = _listed(history, stuck, True)
-    habits = take(Habits(modes, *headings, usual, most, rests, listed), None)
+    listed, read = _listed(history, stuck, True), history.kept[:, None] & np.isfinite(y)
+    given = history.responses
+    ends = given.min(0, where=read, initial=np.inf), given.max(0, where=read, initial=-np.inf)
+    extent = np.stack(ends, axis=1).astype(float)
+    habits = take(Habits(modes, *headings, usual, most, rests, extent, listed), None)
     y = coding.responses(columns, y[None], x[None], habits)[0]
     return history._replace(conditions=x, responses=y), habits
 

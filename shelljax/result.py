@@ -155,7 +155,7 @@ def _events(fitted: Fitted, outcome: Outcome, named: bool) -> list[Event]:
 def _replay(
     fitted: Fitted, before: Stream, outcome: Outcome, names: tuple[str, ...] | None, *given: Any
 ) -> tuple[Stack, ByChannel, Stack]:
-    """The readings, their channels' view and the conditions, in the order in which the rows were judged."""
+    """The readings, their channels' view and the conditions, in the order of judging."""
     keyed = [{str(k): v for k, v in p.items()} if isinstance(p, Mapping) else p for p in given]
     _, (x, y) = by_asset(names, *keyed)
     again, read_as = rows.read(x, y, fitted.columns, None)

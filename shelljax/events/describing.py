@@ -53,7 +53,7 @@ class Event:
         score: The score at the peak.
         trend: The trend at the peak.
         kind: "sudden" if its first row was over a limit on its own, "slow" if only an average was.
-            "stuck" is a sensor that repeats its reading, which is not judged and raises no alarm.
+            "stuck" is a sensor that repeats its reading, which by itself raises no alarm.
         open: Whether later rows can still prolong it.
         severity: How far over its limit it was at the peak; 1 is the limit.
         channels: The channel that opened it, then the others to blame, worst first.

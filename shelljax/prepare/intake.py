@@ -197,9 +197,12 @@ class _Group:
             self.after["repeats"] = np.zeros_like(before)
             self.after["repeats"][found[:2]] = np.minimum(found.counts[:, -1], sticking.NEVER)
         pair, row = np.nonzero(found.counts > habits.usual_repeats[found[:2]][:, None])
-        if len(pair):
+        cell = member, _, channel = found.member[pair], row, found.channel[pair]
+        # The machine itself may have pinned a reading at zero or an end, so that is still judged.
+        (low, high), reading = habits.extent[member, channel].T, y[cell]
+        if (free := (reading > low) & (reading < high) & (reading != 0)).any():
             self.y = self.y.copy()
-            self.y[found.member[pair], row, found.channel[pair]] = np.nan
+            self.y[take(cell, free)] = np.nan
 
 
 def coded(

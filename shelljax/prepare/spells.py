@@ -12,25 +12,26 @@ _WINDOW = 9
 _GROSS, _ENDS = 5.0, 2.5
 # With more spells of like size on one channel, or more of the history, they are how it behaves.
 _MOST_SPELLS, _MOST_ROWS = 3, 0.2
+# A spell stands clear of others at this many times their size. Heavy tails seldom leave such a gap.
+_CLEAR = 3.0
 # A channel is nearly always one value from this share of its rows on.
 _NEARLY_ALWAYS = 0.9
 
 
-def _of_channel(residuals: np.ndarray, cluster: np.ndarray) -> list[tuple[int, int]]:
-    """The spells in one channel's sizes, in deviations and without gaps."""
+def _of_channel(residuals: np.ndarray) -> tuple[list[tuple[int, int, float]], float]:
+    """One channel's spells that stand clear of its others, with their sizes; and its others' size.
+
+    The residuals are in deviations, and without gaps.
+    """
     padded = np.pad(residuals, _WINDOW // 2, mode="reflect")
     size = np.abs(np.median(sliding_window_view(padded, _WINDOW), axis=1))
-    # Hysteresis, so that a spell near a threshold counts once.
-    runs = [(a, b, np.quantile(size[a:b], 0.75)) for a, b in spans(size > _ENDS).tolist()]
-    gross = [(a, b, level) for a, b, level in runs if level > _GROSS and b - a >= _WINDOW]
-    levels = np.array([level for _, _, level in runs])
-    rare = [(a, b) for a, b, level in gross if (levels > level / 2).sum() <= _MOST_SPELLS]
-    outside = np.ones(len(size), bool)
-    for a, b in rare:
-        outside[a:b] = False
-    # Only other rows at the same conditions can show that a spell was wrong, and not just new.
-    witnesses = np.bincount(cluster[outside], minlength=cluster.max() + 1)
-    return [(a, b) for a, b in rare if np.median(witnesses[cluster[a:b]]) >= 3]
+    runs = [(a, b, float(np.quantile(size[a:b], 0.75))) for a, b in spans(size > _ENDS).tolist()]
+    runs.sort(key=lambda run: -run[2])
+    levels = [*(level for _, _, level in runs), 0.0]
+    for count in range(min(_MOST_SPELLS, len(runs)), 0, -1):
+        if levels[count - 1] > max(_GROSS, _CLEAR * levels[count]):
+            return [run for run in runs[:count] if run[1] - run[0] >= _WINDOW], levels[count]
+    return [], levels[0]
 
 
 def faulty(
@@ -42,15 +43,26 @@ def faulty(
     deviation = np.maximum(1.4826 * _median(np.abs(sampled - centre)), resolution)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         sizes = np.clip((residuals - centre) / deviation, -1e9, 1e9)
-    found = []
+    found, others = [], np.zeros(sizes.shape[1])
     for channel in np.flatnonzero((np.abs(sizes) > _GROSS).sum(axis=0) > _WINDOW // 2).tolist():
         read = np.flatnonzero(np.isfinite(sizes[:, channel]))
-        for a, b in _of_channel(sizes[read, channel], cluster[read]):
-            found.append((int(row[read[a]]), int(row[read[b - 1]]) + 1, channel))
+        own, others[channel] = _of_channel(sizes[read, channel])
+        outside, near = np.ones(len(read), bool), cluster[read]
+        for a, b, _ in own:
+            outside[a:b] = False
+        # Only other rows at the same conditions can show that a spell was wrong, and not just new.
+        witnesses = np.bincount(near[outside], minlength=near.max() + 1)
+        found += [
+            (int(row[read[a]]), int(row[read[b - 1]]) + 1, channel, level)
+            for a, b, level in own
+            if np.median(witnesses[near[a:b]]) >= 3
+        ]
+    # Where most channels have large spells, one of them will stand clear by chance.
+    spells = [spell[:3] for spell in found if spell[3] > _CLEAR * np.quantile(others, 0.75)]
     covered = np.zeros(row.max() + 1, bool)
-    for start, stop, _ in found:
+    for start, stop, _ in spells:
         covered[start:stop] = True
-    return found if covered[row].mean() <= _MOST_ROWS else []
+    return spells if covered[row].mean() <= _MOST_ROWS else []
 
 
 def _median(rows: np.ndarray) -> np.ndarray:

@@ -14,6 +14,8 @@ _FEWEST_CHANGES = 30
 # If runs thin out geometrically, one in 10⁸ is 4 times as long as the 99th percentile. Real ones
 # thin out more slowly, so runs up to 8 times as long are still taken for ordinary.
 _RARE, _ORDINARY = 4, 8
+# Runs that a history has more often than this are the sensor's habit, however long.
+_MOST_SPELLS = 3
 
 
 class Repeats(NamedTuple):
@@ -90,13 +92,17 @@ def learn(
         every = np.pad(lengths, (max(changes - len(lengths), 0), 0), constant_values=1)
         long = np.quantile(every, 0.99, method="lower")
         odd = lengths > _ORDINARY * long
-        # A reading that it stays at more than once is a stop or a limit of the machine's.
+        # A reading that it stays at twice, or zero, or an end of its range, is a stop or a limit.
         levels, visits = np.unique(values[odd], return_counts=True)
+        visits += np.isin(levels, [0, np.nanmin(y[:, channel]), np.nanmax(y[:, channel])])
         levels = levels[np.argsort(-visits)[: min((visits > 1).sum(), 2)]]
         rests[channel, : len(levels)] = levels
+        resting = np.isin(values, levels)
+        habit = np.sort(lengths[~resting])[:-_MOST_SPELLS].max(initial=0)
+        odd &= resting | (lengths > 2 * habit)
         longest = lengths[~odd].max(initial=1)
         usual[channel], most[channel] = longest - 1, max(_RARE * long, 2 * longest) + 1
-        stuck = odd & ~np.isin(values, levels)
+        stuck = odd & ~resting
         spells += [(start, stop, channel) for start, stop in runs[stuck].tolist()]
     return usual.astype(np.int32), most.astype(np.int32), rests, spells
 

@@ -75,6 +75,6 @@ def readings(result: Result, conditions: Any, responses: Any, lengths: np.ndarra
     """The responses that gave a result, and what was expected of them, as `flatten` has them."""
     actual, found, inputs = result._again(conditions, responses)
     given = np.arange(result.score.shape[-1]) < lengths[:, None]
-    parts = (getattr(found, name)[given] for name in Readings._fields[1:-1])
+    parts = [getattr(found, name)[given] for name in Readings._fields[1:-1]]
     shown = np.concatenate([one[:, :SHOWN_CONDITIONS] for one in inputs], dtype=float)
-    return Readings(np.concatenate(list(actual), dtype=float), *parts, shown)
+    return Readings._make([np.concatenate(list(actual), dtype=float), *parts, shown])

@@ -111,7 +111,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
     habits = _keys(
         Habits,
         "fitted.habits",
-        "modes heading follows usual_repeats most_repeats rests",
+        "modes heading follows usual_repeats most_repeats rests extent",
         spells=_keys(Spells, "fitted.spells", "start rows start_time end_time channel stuck"),
     )
     models = Models(model, x, y, _keys(Clock, "fitted.clock", "interval rows_per_year"), habits)

@@ -110,6 +110,7 @@ def _plain_columns(header: Header, arrays: Arrays) -> None:
         "fitted.habits.usual_repeats": never,
         "fitted.habits.most_repeats": never,
         "fitted.habits.rests": np.stack([cells, cells], axis=2) * np.nan,
+        "fitted.habits.extent": np.zeros((*cells.shape, 2)),
         "fitted.spells.stuck": np.zeros((assets, 0), bool),
         "ledger.latest.row": row,
         "ledger.latest.time": np.full(assets, np.iinfo(np.int64).min),

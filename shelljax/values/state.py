@@ -33,6 +33,7 @@ class Habits(NamedTuple):
         usual_repeats: How often a reading has repeated in a row. Further repeats are not judged.
         most_repeats: Beyond this many the sensor is stuck.
         rests: Two readings, or NaN, at which it may stay for any time.
+        extent: Its least and its greatest reading.
     """
 
     modes: np.ndarray
@@ -41,6 +42,7 @@ class Habits(NamedTuple):
     usual_repeats: np.ndarray
     most_repeats: np.ndarray
     rests: np.ndarray
+    extent: np.ndarray
     spells: Spells
 
 

@@ -95,11 +95,15 @@ def test_a_stuck_sensor_is_one_event_and_hides_nothing(draw, tmp_path, offset):
 
 
 def test_a_coarse_or_resting_sensor_may_repeat(draw, healthy):
+    warnings.filterwarnings("ignore", "The history is worth", sj.DataWarning)
     x, y = draw(6000)
     slow = 0.5 + 0.5 * np.sin(np.arange(6000) / 60)[:, None]
     y += healthy(slow) - healthy(x)
     y[:, 0] = np.round(4 * slow[:, 0] + y[:, 0] - healthy(slow)[:, 0])
     y[:, 1] = np.minimum(y[:, 1], 0.5)
+    y[np.arange(6000) % 2000 < 900, 2] = 0
+    for start in range(100, 6000, 300):
+        y[start : start + 24, 3] = y[start, 3]
     assert "stuck" not in {e.kind for e in fit(slow, y).score(slow[2000:], y[2000:]).events()}
 
 

@@ -72,6 +72,13 @@ def test_a_constant_channel_alarms_beyond_its_floor(history, draw):
     assert (np.abs(shares).argmax(axis=1) == 0).all()
 
 
+def test_a_channel_that_is_always_zero_leaves_the_scores_finite(history, draw):
+    (x, y), (u, v) = history, draw(60)
+    y[:, 3] = v[:, 3] = 0
+    result = sj.Monitor().fit(x, y).score(u, v)
+    assert np.isfinite([result.score, result.trend]).all()
+
+
 def test_all_channels_constant(history):
     x, y = history[0], np.tile(np.arange(8.0), (2000, 1))
     monitor = sj.Monitor().fit(x, y)
@@ -257,9 +264,12 @@ def test_fewer_decimals_warn_and_do_not_flood(precise):
 def test_a_sensor_stuck_on_a_round_number_is_not_taken_for_rounded(precise, value):
     monitor, x, y = precise
     y[:, 4] = value
-    event = monitor.score(x, y).events()[-1]
-    assert (event.kind, event.channels[0].channel, event.open) == ("stuck", "y4", True)
+    result = monitor.score(x, y)
+    (event,) = (one for one in result.events() if one.kind == "stuck")
+    assert (event.channels[0].channel, event.open) == ("y4", True)
     assert event.alarms > 950
+    # At zero, or beyond its range, the machine may be to blame.
+    assert result.alarm.mean() < 0.01 if value == 0.5 else result.alarm.mean() > 0.95
 
 
 @pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])

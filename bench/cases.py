@@ -215,7 +215,7 @@ def fleet_score():
                 one.model,
                 *(
                     (rows - np.float32(s.centre)) / np.float32(s.spread)
-                    for rows, s in zip(pair, one[1:], strict=True)
+                    for rows, s in zip(pair, one[1:3], strict=True)
                 ),
             )
             for one, *pair in zip(singles, x, y, strict=True)
@@ -291,7 +291,7 @@ def fleet_fit():
 def bootstrap():
     (x,), (y,) = machine(1, 20_000, 100, 3)
     monitor = sj.Monitor(clusters=64).fit(x, y)
-    model, *scales = take(monitor._fleet._live.fitted.on_host(), 0)
+    model, *scales = take(monitor._fleet._live.fitted.on_host(), 0)[:3]
     u, v = (
         ((rows - s.centre) / s.spread).astype(np.float32)
         for rows, s in zip((x, y), scales, strict=True)

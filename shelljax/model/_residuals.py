@@ -178,7 +178,9 @@ def of_rows(model: Model, rows: Rows) -> Residuals:
         )
     )
     standardized = jnp.where(live, (responses - expected.mean) * units, 0)
-    gained = jnp.where(live, ratio(stray, _reference.scatter(reference, steady) + delay.variance), 0)
+    gained = jnp.where(
+        live, ratio(stray, _reference.scatter(reference, steady) + delay.variance), 0
+    )
     unforgiven, lasting = _beyond(
         model, *lax.stop_gradient((standardized, gained, (bias + delay.variance) * units**2))
     )

@@ -203,8 +203,9 @@ class Fleet:
         known = None if isinstance(self._held, Options) else self._held.fitted.columns
         options = self._options
         batch, columns = rows.read(x, y, known, options.off_below, None, time, options.modes)
-        columns, _ = history.settle(options, columns, known, batch.histories())
-        histories = [history.code(options, columns, one)[0] for one in batch.histories()]
+        given = batch.histories()
+        columns, _ = history.settle(options, columns, known, given)
+        histories = [history.code(options, columns, one)[0] for one in given]
         if names is None and known and len(self.assets) == len(batch.assets):
             names = self.assets
         names, before = numbered(names, len(batch.assets)), self.learning

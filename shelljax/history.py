@@ -50,9 +50,8 @@ def code(options: Options, columns: Columns, history: History) -> tuple[History,
         for role, names in enumerate(columns):
             at, parts[role] = names.positions(names.counters), parts[role].astype(float)
             unknown = np.full((1, len(at)), np.nan)
-            parts[role][:, at] = coding.rates(parts[role][None, :, at], pace, unknown, unknown > 0)[
-                0
-            ]
+            gains, _ = coding.rates(parts[role][None, :, at], pace, unknown, unknown > 0)
+            parts[role][:, at] = gains[0]
     x, y = coding.conditions(columns.conditions, parts[0]), parts[1]
 
     watched = ~np.isin(channels.names, channels.counters) & (options.method != "paper")

@@ -252,6 +252,9 @@ class Fleet:
         fitted = self._live.fitted
         names, (y, x, running, time) = by_asset(assets, y, x, running, time)
         batch, read_as = rows.read(x, y, fitted.columns, fitted.options.off_below, running, time)
+        batch = replace(
+            batch, resident=(rows.as_given(x, batch.conditions), rows.as_given(y, batch.responses))
+        )
         return batch.of(locate(fitted.positions, names, len(batch.assets))), read_as.conditions
 
     def _read(self, assets: Assets, x: Any, y: Any, running: Any = None) -> Batch:

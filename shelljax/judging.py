@@ -108,6 +108,6 @@ def judge(
     others = take(before.stuck, ~np.isin(before.stuck.asset, given.assets))
     stuck = join([others, take(taken.stuck, taken.still_stuck)])
     after = after._replace(latest=taken.latest._replace(verdict=last), stuck=stuck)
-    bare = replace(given, conditions=[], responses=[])
+    bare = replace(given, conditions=[], responses=[], resident=(None, None))
     found = *events, taken.stuck, taken.still_stuck, after.behaviour
     return after, Outcome(bare, lengths, order, shown, *found)  # type: ignore[arg-type]

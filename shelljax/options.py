@@ -16,6 +16,8 @@ from shelljax.errors import InputError, suggestion
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+# The working memory where the user gives none, and the device does not tell of its own.
+HOST_MEMORY = 1e9
 MOST_CLUSTERS = 2000
 _MOST_ROWS, _MOST_LAGS = 10**9, 16
 PerColumn = Union["ArrayLike", Mapping[str, float]]
@@ -80,7 +82,15 @@ class Adjustable(TypedDict, total=False):
             stream=True,
         ),
     ]
-    memory: Annotated[float, About(1e9, "The budget for working memory.", "BYTES", (1e6, 1e15))]
+    memory: Annotated[
+        float | None,
+        About(
+            None,
+            "The working memory: by default 1e9, or half of an accelerator's.",
+            "BYTES",
+            (1e6, 1e15),
+        ),
+    ]
 
 
 class Keywords(Adjustable, total=False):

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from shelljax import __version__
-from shelljax.cli import answers, cache, demo, fit, flags, info, score, terminal, watch
+from shelljax.cli import answers, demo, fit, flags, info, score, terminal, watch
 from shelljax.errors import InputError
 
 app = typer.Typer(
@@ -42,7 +42,6 @@ def _register(command: Callable[..., None], **groups: flags.Group) -> None:
             with terminal.plain_warnings():
                 for name, group in groups.items():
                     values[name] = flags.given({flag: values.pop(flag) for flag in group})
-                cache.enable()
                 command(**values)
         except InputError as error:
             terminal.note(f"Error: {error}")

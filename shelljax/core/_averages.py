@@ -3,7 +3,7 @@
 from jax import lax
 from jaxtyping import Array, Float
 
-from shelljax.core import _loops
+from shelljax.core import _loops, _recurrences
 
 Rows = tuple[Float[Array, "*rows rates"], Float[Array, "*rows rates"], Float[Array, "*rows n"]]
 
@@ -17,12 +17,8 @@ def _step(_: None, averages: Array, row: Rows) -> tuple[Array, Array]:
 def _at_once(_: None, start: Array, rows: Rows) -> tuple[Array, Array]:
     """The recurrence is linear, so two stretches of rows compose into one."""
     kept, gain, values = rows
-    carried, added = lax.associative_scan(
-        lambda a, b: (a[0] * b[0], a[1] * b[0] + b[1]),
-        (kept[..., None], gain[..., None] * values[:, None]),
-    )
-    averages = carried * start[None] + added
-    return averages[-1] if len(averages) else start, averages
+    averages = _recurrences.linear(start, kept[..., None], gain[..., None] * values[:, None])
+    return averages[-1], averages
 
 
 _scan = _loops.scanned(_step, elsewhere=_at_once)

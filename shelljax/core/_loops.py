@@ -14,6 +14,15 @@ Function = Callable[..., PyTree]
 
 # XLA hands a sum of this many floats to a library, which it cannot call from inside one kernel.
 _WIDE = 4096
+# `with platform("cpu")` traces only the CPU's forms, and any other name only the accelerators',
+# whatever then runs them. Otherwise both are traced, and lowering chooses.
+platform = jax.make_user_context(None)
+
+
+def _choose(*arguments: PyTree, cpu: Function, default: Function) -> PyTree:
+    if platform.value is None:
+        return lax.platform_dependent(*arguments, cpu=cpu, default=default)
+    return (cpu if platform.value == "cpu" else default)(*arguments)
 
 
 def _on_one_device() -> bool:
@@ -85,7 +94,7 @@ def in_turn(function: Function) -> Function:
 def _by_platform(on_cpu: Function, plain: Function) -> Function:
     @jax.custom_jvp
     def dispatch(*arguments: PyTree) -> PyTree:
-        return lax.platform_dependent(*arguments, cpu=on_cpu, default=plain)
+        return _choose(*arguments, cpu=on_cpu, default=plain)
 
     dispatch.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
     compiled = jax.jit(dispatch)
@@ -107,7 +116,18 @@ def unbatched_on_cpu(function: Function) -> Function:
     def plain(matrix: Array) -> PyTree:
         return tuple(function(matrix))
 
-    return lambda matrix: lax.platform_dependent(matrix, cpu=_one_by_one(plain), default=plain)
+    def run(matrix: Array) -> PyTree:
+        if platform.value == "cpu":
+            return _one_by_one(plain)(matrix)
+        return lax.platform_dependent(matrix, cpu=_one_by_one(plain), default=plain)
+
+    return run
+
+
+def each(function: Function, stack: PyTree) -> PyTree:
+    """`lax.map` on the CPU, where each part then stays in the cache, and `vmap` elsewhere."""
+    once = jax.jit(function)
+    return _choose(stack, cpu=partial(lax.map, once), default=jax.vmap(once))
 
 
 def varying(start: PyTree) -> PyTree:
@@ -134,7 +154,9 @@ def scanned(step: Function, elsewhere: Function | None = None) -> Function:
     wide = plain if elsewhere is None else _by_platform(plain, jax.jit(elsewhere))
 
     def scan(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
-        if len(jax.tree.leaves(rows)[0]) != 1:
+        if not (count := len(jax.tree.leaves(rows)[0])):
+            return plain(config, state, rows)
+        if count > 1:
             widest = max(jnp.size(leaf) for leaf in jax.tree.leaves(state))
             return (narrow if widest < _WIDE else wide)(config, state, rows)
         state, info = step(config, state, jax.tree.map(lambda leaf: leaf[0], rows))
@@ -181,4 +203,4 @@ def in_tiles(function: Function, rows: Array, size: int = 2048) -> PyTree:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, rows))
         return lax.fori_loop(0, -(-len(rows) // size), fill, varying(blank))
 
-    return lax.platform_dependent(rows, cpu=tiled, default=function)
+    return _choose(rows, cpu=tiled, default=function)

@@ -83,3 +83,13 @@ def pool(first: Moments, second: Moments) -> Moments:
     shift = second.mean - first.mean
     variance = (1 - share) * (first.variance + share * shift * shift) + share * second.variance
     return Moments(population, first.mean + share * shift, variance)
+
+
+def pool_all(parts: Moments) -> Moments:
+    """`pool` over a leading axis."""
+    population = parts.population.sum(axis=0, dtype=jnp.int32)
+    share = ratio(parts.population.astype(parts.mean.dtype), population[None])[..., None]
+    rough = jnp.sum(share * parts.mean, axis=0, keepdims=True)
+    mean = rough + jnp.sum(share * (parts.mean - rough), axis=0, keepdims=True)
+    variance = jnp.sum(share * (parts.variance + (parts.mean - mean) ** 2), axis=0)
+    return Moments(population, mean[0], variance)

@@ -3,9 +3,8 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from shelljax.core._coverage import in_spacings
 from shelljax.core._numerics import dot, leave_out, ratio
 
 # Candidate smoothers: a neighbourhood's radius in cluster spacings, and the rows' worth of weight
@@ -17,19 +16,16 @@ _PRIORS = (1.0, 10.0, 10.0, 30.0, 100.0, 1e9)
 def fit(
     squares: Float[Array, "folds clusters channels"],
     counts: Float[Array, "folds clusters channels"],
-    apart: Float[Array, "clusters clusters"],
-    used: Bool[Array, " clusters"],
+    spacings: Float[Array, "clusters clusters"],
     floor: Float[Array, " channels"],
 ) -> Float[Array, "folds+1 clusters channels"]:
     """Tables of noise variance: one made without each fold, then one made with all.
 
-    `squares` and `counts` sum the held-out residuals of each fold, and `apart` holds the squared
-    distances between centroids. Each channel takes the smoother that best predicts the folds left
-    out, so that even noise gets one variance and uneven noise a local one.
+    `squares` and `counts` sum the held-out residuals of each fold, and `spacings` is from
+    `_coverage.in_spacings`. Each channel takes the smoother that best predicts the folds left out,
+    so that even noise gets one variance and uneven noise a local one.
     """
     dtype = squares.dtype
-    spacings = in_spacings(apart, used)
-
     known_squares, known_counts = leave_out(squares), leave_out(counts)
     pooled = ratio(known_squares.sum(1, keepdims=True), known_counts.sum(1, keepdims=True))
 

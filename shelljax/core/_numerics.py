@@ -1,5 +1,7 @@
 """Array operations that stay exact on accelerators and finite under `grad`."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -81,6 +83,12 @@ def quantiles(
     index = below.astype(jnp.int32)
     low, high = ordered[index], ordered[jnp.minimum(index + 1, last)]
     return jnp.where(count > 0, low + (position - below) * (high - low), 0)
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor of a symmetric matrix, or NaN if that is not positive definite."""
+    factorize = partial(lax.linalg.cholesky, symmetrize_input=False)
+    return _loops.unbatched_on_cpu(lambda one: (factorize(one),))(matrix)[0]
 
 
 @jax.custom_jvp

@@ -82,6 +82,14 @@ def smallest(values: Float[Array, "... n"]) -> tuple[Int[Array, "..."], Float[Ar
     return index, lax.bitcast_convert_type(least[..., 0], values.dtype)
 
 
+def about_smallest(values: Float[Array, "... n"]) -> Int[Array, "..."]:
+    """The index that `smallest` gives, in one pass: it takes the place of the values' last bits."""
+    last = (1 << (values.shape[-1] - 1).bit_length()) - 1
+    bits = _bits(values)
+    position = lax.broadcasted_iota(bits.dtype, values.shape, values.ndim - 1)
+    return (_least(bits & ~last | position) & last).astype(jnp.int32)
+
+
 def _flip_negatives(bits: Int[Array, "..."]) -> Int[Array, "..."]:
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
@@ -91,3 +99,20 @@ def sort_kept(values: Float[Array, " rows"], keep: Bool[Array, " rows"]) -> Floa
     # XLA's CPU backend sorts integers several times as fast as floats.
     keys = _flip_negatives(_bits(jnp.where(keep, values, jnp.inf)))
     return lax.bitcast_convert_type(_flip_negatives(lax.sort(keys, is_stable=False)), values.dtype)
+
+
+def sort_tagged(
+    values: Float[Array, " rows"], keep: Bool[Array, " rows"], tags: Int[Array, " rows"]
+) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
+    """`sort_kept` for non-negative values, with a tag under 8 that rides in their last bits."""
+    bits = _bits(jnp.where(keep, jnp.abs(values), jnp.inf))
+    keys = lax.sort(bits & ~7 | tags.astype(bits.dtype), is_stable=False)
+    return lax.bitcast_convert_type(keys & ~7, values.dtype), keys & 7
+
+
+def packed(
+    values: Shaped[Array, " rows"], keep: Bool[Array, " rows"], rest: float = jnp.inf
+) -> Shaped[Array, " rows"]:
+    """The kept values in their order, followed by `rest`."""
+    places = jnp.where(keep, jnp.cumsum(keep, dtype=jnp.int32) - 1, len(keep))
+    return jnp.full_like(values, rest).at[places].set(values, mode="drop")

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core import _loops
+from shelljax.core import _loops, _recurrences
 from shelljax.core._numerics import norm, ratio, sqrt
 from shelljax.core._reductions import row_sums
 
@@ -62,7 +63,50 @@ def _step(
     return State(average, recovery), (average, square, recovered & counts)
 
 
-_scan = _loops.scanned(_step)
+def _supposing(
+    restarts: Array, config: Config, state: State, rows: tuple[Array, Array, Array, Array]
+) -> tuple[Array, Array, Array]:
+    """Each row's average, the square of the one before, and the recovery before any restart.
+
+    With the restarts given the average is linear, and the recovery linear in (max, +).
+    """
+    residuals, factor, counts, fresh = rows
+    kept = jnp.where(fresh | restarts, 0, jnp.where(counts, 1 - config.smoothing, 1))
+    added = jnp.where(counts[:, None], (config.smoothing * factor)[:, None] * residuals, 0)
+    averages = _recurrences.linear(state.average, kept[:, None].astype(added.dtype), added)
+    before = _recurrences.before(state.average, averages)
+    square, along = jnp.sum(before * before, axis=1), jnp.sum(residuals * before, axis=1)
+    doubt = jnp.where(
+        square > config.limit**2, square - config.ordinary**2 - 2 * factor * along, -jnp.inf
+    )
+    doubt = lax.stop_gradient(jnp.where(counts, doubt, 0))
+    ended = _recurrences.before(jnp.zeros((), bool), fresh | restarts)
+    gain, least = lax.associative_scan(
+        lambda a, b: (a[0] + b[0], jnp.maximum(a[1] + b[0], b[1])),
+        (jnp.where(ended, -jnp.inf, doubt), jnp.where(ended, jnp.maximum(doubt, 0), 0)),
+    )
+    return averages, square, jnp.maximum(state.recovery + gain, least)
+
+
+def _at_once(
+    config: Config, state: State, rows: tuple[Array, Array, Array, Array]
+) -> tuple[State, tuple[Array, ...]]:
+    """One turn for each restart, which holds up to the next. Healthy rows have none."""
+    _, _, counts, fresh = rows
+    fixed = lax.stop_gradient((config, state, rows))
+
+    def find(search: tuple[Array, Array]) -> tuple[Array, Array]:
+        due = (_supposing(search[1], *fixed)[2] > fixed[0].proof) & counts & ~search[1]
+        return due.any(), search[1] | due & (jnp.arange(len(due)) == due.argmax())
+
+    start = jnp.isfinite(fixed[0].proof), jnp.zeros_like(counts)
+    restarts = lax.while_loop(lambda search: search[0], find, _loops.varying(start))[1]
+    averages, squares, recovery = _supposing(restarts, config, state, rows)
+    last = State(averages[-1], jnp.where((fresh | restarts)[-1], 0, recovery[-1]))
+    return last, (averages, squares, restarts)
+
+
+_scan = _loops.scanned(_step, elsewhere=_at_once)
 
 
 def scan(

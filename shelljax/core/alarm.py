@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from shelljax.core import _loops
+from shelljax.core import _loops, _recurrences
 
 __all__ = ["Config", "Info", "State", "init", "scan", "step"]
 
@@ -63,12 +63,16 @@ def init(config: Config, dtype: DTypeLike = float) -> State:
     return State(*(jnp.zeros((), kind) for kind in kinds))
 
 
+def _within_window(config: Config, bits: UInt32[Array, "*rows"]) -> UInt32[Array, "*rows"]:
+    unused = (LONGEST_WINDOW - jnp.clip(config.window, 1, LONGEST_WINDOW)).astype(jnp.uint32)
+    return bits << unused >> unused
+
+
 def step(config: Config, state: State, severity: Float[Array, ""]) -> tuple[State, Info]:
     """Take one row's severity: over the limit if above 1, and skipped if NaN."""
     severity = jnp.asarray(severity, state.peak.dtype)
     over = severity > 1
-    unused = (LONGEST_WINDOW - jnp.clip(config.window, 1, LONGEST_WINDOW)).astype(jnp.uint32)
-    recent = (state.recent << 1 | over.astype(jnp.uint32)) << unused >> unused
+    recent = _within_window(config, state.recent << 1 | over.astype(jnp.uint32))
     calm = jnp.where(over, 0, jnp.minimum(state.calm + 1, config.clear_after)).astype(jnp.int32)
     rises = over & (lax.population_count(recent).astype(jnp.int32) >= config.needed)
     alarm = rises | (state.alarm & (calm < config.clear_after))
@@ -85,9 +89,52 @@ def step(config: Config, state: State, severity: Float[Array, ""]) -> tuple[Stat
     return jax.tree.map(lambda new, old: jnp.where(judged, new, old), moved, state), info
 
 
-_scan = _loops.scanned(step)
+def _step_afresh(config: Config, state: State, row: tuple[Array, Array]) -> tuple[State, Info]:
+    severity, fresh = row
+    state = jax.tree.map(lambda leaf: jnp.where(fresh, jnp.zeros_like(leaf), leaf), state)
+    return step(config, state, severity)
 
 
-def scan(config: Config, state: State, severities: Float[Array, " rows"]) -> tuple[State, Info]:
-    """Take many rows, as `step` after `step` would."""
-    return _scan(config, state, jnp.asarray(severities))
+def _at_once(config: Config, state: State, rows: tuple[Array, Array]) -> tuple[State, Info]:
+    """Each field of the state is a count, a latch or a maximum, given the fields before it."""
+    severity, fresh = lax.stop_gradient(rows[0]).astype(state.peak.dtype), rows[1]
+    judged, over = ~jnp.isnan(severity), severity > 1
+    running, latest = _recurrences.running, _recurrences.latest
+
+    # A shift register: two stretches of rows compose by their lengths and their bits.
+    shifts, bits = lax.associative_scan(
+        lambda a, b: (jnp.minimum(a[0] + b[0], LONGEST_WINDOW), a[1] << b[0] | b[1]),
+        (jnp.where(fresh, LONGEST_WINDOW, judged).astype(jnp.uint32), over.astype(jnp.uint32)),
+    )
+    recent = _within_window(config, state.recent << shifts | bits)
+    calm = jnp.minimum(
+        running(jnp.add, state.calm, judged & ~over, over | fresh), config.clear_after
+    )
+    rises = over & (lax.population_count(recent).astype(jnp.int32) >= config.needed)
+    alarm = latest(state.alarm, rises, rises | fresh | judged & (calm >= config.clear_after))
+
+    raised, quiet = alarm & judged, ~alarm & judged
+    since = running(jnp.add, state.since_alarm, quiet, raised | fresh)
+    ends = quiet & (since >= config.event_gap)
+    peak = running(jnp.maximum, state.peak, jnp.where(raised, severity, 0), ends | fresh)
+    earlier = jnp.where(fresh, 0, _recurrences.before(state.peak, peak))
+    info = Info(
+        raised, raised & (earlier <= 0), raised & (severity > earlier), ends & (earlier > 0)
+    )
+    since = latest(state.since_alarm, jnp.where(earlier > 0, since, 0), judged | fresh)
+    after = recent, alarm, calm.astype(jnp.int32), since, peak
+    return State(*(part[-1] for part in after)), info
+
+
+_scan = _loops.scanned(_step_afresh, elsewhere=_at_once)
+
+
+def scan(
+    config: Config,
+    state: State,
+    severities: Float[Array, " rows"],
+    fresh: Bool[ArrayLike, "*#rows"] = False,
+) -> tuple[State, Info]:
+    """Take many rows, as `step` after `step` would. All is forgotten before a `fresh` row."""
+    severities = jnp.asarray(severities)
+    return _scan(config, state, (severities, jnp.full(severities.shape, fresh, bool)))

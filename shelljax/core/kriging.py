@@ -17,14 +17,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Shaped
 
 from shelljax.core import _loops
 from shelljax.core._numerics import (
     TINY,
+    cholesky,
     dot,
     eigh,
     floating,
@@ -33,6 +34,7 @@ from shelljax.core._numerics import (
     sqrt,
     squared_distances,
 )
+from shelljax.core._reductions import row_sum
 
 __all__ = ["Manifold", "fit", "fit_length_scales", "predict", "predict_channels"]
 
@@ -43,6 +45,8 @@ _JITTER = 1e-6
 # The likelihood can peak at a smooth manifold and at a detailed one, so the search for length
 # scales first tries its start times the exponential of each of these.
 _PROBES = (0.0, -1.4, -2.8)
+# Each with this many updates of the signal-to-noise ratio, which settles in about as many.
+_TURNS_PER_PROBE = 3
 # Reciprocals of the Taylor coefficients of 1 - Matérn, from s¹⁰ down to s².
 _SERIES = (-172800, 22680, -3456, 630, -144, 45, -24, float("inf"), 6)
 
@@ -101,31 +105,36 @@ class _Geometry(NamedTuple):
     jitter: Float[Array, ""]
 
 
-def _geometry(centroids: Array, population: Array, length_scales: Array) -> _Geometry:
-    """Diagonalize the covariance of the cluster means about their weighted average."""
+def _covariance(
+    centroids: Array, population: Array, length_scales: Array
+) -> tuple[Float[Array, " clusters"], Float[Array, "clusters clusters"], Float[Array, ""]]:
+    """The variogram's means; √p·G·√p of the cluster means about their average; and its jitter."""
     share, root = ratio(population, population.sum()), sqrt(population)
     variogram = _variogram(centroids, centroids, length_scales)
     anchor = dot(variogram, share)
     covariance = anchor[:, None] + anchor[None, :] - dot(anchor, share) - variogram
-    eigenvalues, vectors = eigh(root[:, None] * covariance * root[None, :])
-    basis = root[:, None] * vectors
-    basis -= share[:, None] * basis.sum(axis=0, keepdims=True)
     jitter = _JITTER * jnp.maximum(dot(population, anchor), 1e-6)
+    return anchor, root[:, None] * covariance * root[None, :], jitter
+
+
+def _geometry(centroids: Array, population: Array, length_scales: Array) -> _Geometry:
+    """Diagonalize the covariance."""
+    share = ratio(population, population.sum())
+    anchor, covariance, jitter = _covariance(centroids, population, length_scales)
+    eigenvalues, vectors = eigh(covariance)
+    basis = sqrt(population)[:, None] * vectors
+    basis -= share[:, None] * basis.sum(axis=0, keepdims=True)
     return _Geometry(share, anchor, basis, jnp.maximum(eigenvalues, 0) + jitter, jitter)
 
 
 def _signal_to_noise(
     geometry: _Geometry, evidence: Float[Array, "clusters channels"]
-) -> tuple[Float[Array, " channels"], Float[Array, ""]]:
-    """Each channel's variance ratio, and the log marginal likelihood of all the channels.
-
-    The ratio is the posterior mean of its logarithm, over a grid.
-    """
+) -> Float[Array, " channels"]:
+    """Each channel's variance ratio: the posterior mean of its logarithm, over a grid."""
     grid = jnp.linspace(-19.0, 14.0, 45, dtype=evidence.dtype) - jnp.log(geometry.jitter)
     spread = 1 + jnp.exp(grid)[:, None] * geometry.eigenvalues[None, :]
     misfit = dot(1 / spread, evidence**2) + jnp.log(spread).sum(axis=1, keepdims=True)
-    likelihood = jax.nn.logsumexp(-misfit / 2, axis=0).sum()
-    return jnp.exp(dot(grid, jax.nn.softmax(-misfit / 2, axis=0))), likelihood
+    return jnp.exp(dot(grid, jax.nn.softmax(-misfit / 2, axis=0)))
 
 
 def _prepare(
@@ -143,6 +152,59 @@ def _prepare(
     noise = jnp.maximum(noise, 1e-12 * dot(share, rest**2) + 1e-24)
     centroids = jnp.where(used, jnp.asarray(centroids, means.dtype), 0)
     return centroids, population, level, rest * lax.rsqrt(noise)[None], noise
+
+
+def _assess(
+    centroids: Array, population: Array, rest: Array, log_ratio: Array
+) -> tuple[Float[Array, ""], Float[Array, " conditions"], Float[Array, ""]]:
+    """The likelihood at unit length scales, its slope by their logarithms, and a better ratio.
+
+    All channels share one ratio of signal to noise, so one Cholesky factor serves them. Each has a
+    scale of its own, and these have a geometric mean of 1. `log_ratio` is relative to the ratio at
+    which the process varies as much as the clusters do.
+    """
+    size, root = len(population), sqrt(population)
+    _, covariance, jitter = _covariance(centroids, population, jnp.ones_like(centroids[0]))
+    readings = root[:, None] * rest
+    energy = jnp.maximum(jnp.sum(readings**2, axis=0), TINY)
+    # A channel counts by the share of its clusters' variance that is not noise.
+    weights = jnp.maximum(1 - jnp.sum(population > 0).astype(rest.dtype) / energy, 0)
+    shares = ratio(weights, weights.sum())
+    usual = dot(shares, jnp.log(energy)) + jnp.log(_JITTER / jitter)
+    # Beyond this the jitter, and not the noise, is what the factor sees.
+    log_ratio = jnp.minimum(log_ratio, 7 - jnp.log(jitter) - usual)
+    snr, identity = jnp.exp(usual + log_ratio), jnp.eye(size, dtype=rest.dtype)
+    factor = cholesky(snr * covariance + jnp.diag(1 + snr * jitter * jnp.sign(root)))
+    whitener = solve_triangular(factor, identity, lower=True)
+    inverse = dot(whitener.T, whitener)
+    solved = dot(inverse, readings)
+    misfits = jnp.maximum(jnp.sum(solved * readings, axis=0), TINY)
+    misfit = jnp.exp(dot(shares, jnp.log(misfits)))
+    likelihood = -weights.sum() * (misfit / 2 + jnp.log(jnp.diagonal(factor)).sum())
+    solved *= sqrt(shares * misfit / misfits)[None]
+
+    # The derivative by the covariance has a closed form, and so has the variogram's by a scale.
+    pull = root[:, None] * (dot(solved, solved.T) - inverse) * root[None]
+    share, sums = ratio(population, population.sum()), pull.sum(axis=1)
+    pull -= share[:, None] * sums[None] + (sums - sums.sum() * share)[:, None] * share[None]
+    s = sqrt(5 * squared_distances(centroids, centroids.T, jnp.ones_like(centroids[0])))
+    pull *= 5 / 6 * (1 + s) * jnp.exp(-s) + DRIFT / 2
+    slope = jnp.sum(row_sum(pull[None] * (centroids.T[:, :, None] - centroids.T[:, None]) ** 2), 1)
+    slope *= weights.sum() * snr
+
+    # MacKay's update: the signal's energy over the degrees of freedom that it takes.
+    explained = jnp.maximum(misfit - jnp.sum(solved**2), 1e-3)
+    step = jnp.log(explained / jnp.maximum(size - jnp.trace(inverse), 1e-3))
+    return likelihood, slope, log_ratio + jnp.clip(step, -4, 4)
+
+
+def _adam(slope: Array, mean: Array, square: Array, count: Array) -> tuple[Array, tuple]:
+    """Adam's direction and memory. Importing optax for it would slow every start by a tenth.
+
+    Short memories suit so few steps, and the steps shorten where the slope is under 1.
+    """
+    mean, square, count = 0.5 * mean + 0.5 * slope, 0.8 * square + 0.2 * slope**2, count + 1
+    return mean / (1 - 0.5**count) * lax.rsqrt(square / (1 - 0.8**count) + 1), (mean, square, count)
 
 
 def fit_length_scales(
@@ -168,42 +230,36 @@ def fit_length_scales(
     start = lax.stop_gradient(jnp.where(spans > 0, spans, 1)) * max(len(spans), 1) ** 0.5
     if start.size == 0:
         return start
-    probes = jnp.array(_PROBES, start.dtype)
+    centroids -= dot(ratio(population, population.sum()), centroids)[None]
+    centroids = jnp.where(population[:, None] > 0, centroids, 0)
+    probes = jnp.repeat(jnp.array(_PROBES, start.dtype), _TURNS_PER_PROBE)
 
-    def assess(logs: Array) -> tuple[Array, Array]:
-        geometry = _geometry(centroids, population, start * jnp.exp(logs))
-        evidence = dot(geometry.basis.T, rest)
-        snr, likelihood = _signal_to_noise(geometry, evidence)
-        gain = 1 / (1 / snr[None] + geometry.eigenvalues[:, None])
-        solved = evidence * gain * lax.rsqrt(snr[None])
-        # The likelihood's derivative by the covariance has a closed form, which spares eigh's.
-        pull = dot(solved, solved.T) - jnp.diag(gain.sum(axis=1))
-        pull = dot(geometry.basis, dot(pull, geometry.basis.T))
+    zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
 
-        def objective(logs: Array) -> Array:
-            variogram = _variogram(centroids, centroids, start * jnp.exp(logs))
-            return -jnp.sum(pull * variogram) / 2 - jnp.sum(logs**2) / 18
+    # Probes and steps share one loop, so that `_assess` compiles once.
+    def climb(turn: Array, carry: tuple) -> tuple:
+        search, tried = carry
+        probing, anew = turn < len(probes), turn % _TURNS_PER_PROBE == 0
+        fresh = (
+            probes[jnp.minimum(turn, len(probes) - 1)],
+            (zeros, zeros, zero),
+            jnp.where(anew, 0, tried),
+        )
+        logs, memory, log_ratio = jax.tree.map(partial(jnp.where, probing), fresh, search[:3])
+        scaled = centroids / (start * jnp.exp(logs))[None]
+        likelihood, slope, log_ratio = _assess(scaled, population, rest, log_ratio)
+        posterior = likelihood - jnp.sum(logs**2) / 18
+        pace = 0.5 * (1 - ratio(memory[2], steps))
+        direction, memory = _adam(jnp.arcsinh(slope - logs / 9), *memory)
+        moved = jnp.clip(logs + pace * direction, -5, 5), memory, log_ratio, posterior
+        better = posterior > jnp.where(probing, search[3], -jnp.inf)
+        # Where rounding spoiled the factor, a lower ratio mends it.
+        stayed = *search[:2], jnp.where(jnp.isnan(posterior), search[2] - 2, search[2]), search[3]
+        return jax.tree.map(partial(jnp.where, better), moved, stayed), jnp.nan_to_num(log_ratio)
 
-        return likelihood - jnp.sum(logs**2) / 18, jnp.arcsinh(jax.grad(objective)(logs))
-
-    # Short memories suit so few steps, and `eps_root` shortens them where the slope is under 1.
-    adam = optax.scale_by_adam(b1=0.5, b2=0.8, eps=0.0, eps_root=1.0)
-    zeros = jnp.zeros_like(start)
-
-    # Probes and steps share one loop, so that `assess` compiles once.
-    def climb(turn: Array, search: tuple) -> tuple:
-        probing = turn < len(probes)
-        fresh = probes[jnp.minimum(turn, len(probes) - 1)], adam.init(zeros)
-        logs, memory = jax.tree.map(partial(jnp.where, probing), fresh, search[:2])
-        posterior, slope = assess(logs)
-        pace = 0.5 * (1 - ratio(memory.count.astype(logs.dtype), steps))
-        direction, memory = adam.update(slope, memory)
-        moved = jnp.clip(logs + pace * direction, -5, 5), memory, posterior
-        return jax.tree.map(partial(jnp.where, ~probing | (posterior > search[2])), moved, search)
-
-    first = zeros, adam.init(zeros), jnp.asarray(-jnp.inf, start.dtype)
+    first = (zeros, (zeros, zeros, zero), zero, zero - jnp.inf), zero
     turns = jnp.where(jnp.asarray(steps) > 0, jnp.asarray(steps) + len(probes) - 1, 0)
-    logs, *_ = lax.fori_loop(0, turns, climb, _loops.varying(first))
+    (logs, *_), _ = lax.fori_loop(0, turns, climb, _loops.varying(first))
     return start * jnp.exp(logs)
 
 
@@ -232,7 +288,7 @@ def fit(
     length_scales = jnp.asarray(length_scales, level.dtype)
     geometry = _geometry(centroids, population, length_scales)
     evidence = dot(geometry.basis.T, rest)
-    snr = _signal_to_noise(geometry, evidence)[0] if signal is None else signal / noise
+    snr = _signal_to_noise(geometry, evidence) if signal is None else signal / noise
     eigenvalues = geometry.eigenvalues
     root = jnp.sqrt(eigenvalues)[:, None]
     gain = 1 / (1 / jnp.maximum(snr, TINY)[None] + eigenvalues[:, None])
@@ -270,14 +326,14 @@ def _locate(manifold: Manifold, points: Array) -> tuple[Array, Array]:
     """
     points = jnp.asarray(points, manifold.level.dtype)
     rest = _variogram(points, manifold.centroids, manifold.length_scales, manifold.curvature)
-    apart = jnp.sum(rest * manifold.share[None], axis=1)
+    apart = rows_dot(rest, manifold.share[:, None])[:, 0]
     # The basis ignores a constant, but the sum rounds less without one.
     coordinates = rows_dot(manifold.anchor[None] - (rest - apart[:, None]), manifold.basis)
     offsets = jnp.clip((points - manifold.centre[None]) / manifold.length_scales[None], -1e6, 1e6)
     for axis in range(points.shape[1]):
         coordinates += offsets[:, axis, None] * manifold.slopes[axis][None]
     prior = 2 * (apart + manifold.curvature * jnp.sum(offsets**2, axis=1))
-    explained = jnp.sum(coordinates**2 * manifold.recovery[None], axis=1)
+    explained = row_sum(coordinates**2 * manifold.recovery[None])
     # Signal-to-noise ratios pass 1e6, which would turn this difference's rounding into variance.
     return coordinates, jnp.maximum(prior - explained - 4 * _JITTER * (prior + manifold.typical), 0)
 

@@ -20,6 +20,8 @@ from shelljax.core._reductions import row_sum
 __all__ = ["Metric", "blame", "fit", "identity", "whiten"]
 
 DENSE_CHANNELS = 128
+# The precision of a channel that only pads a model to a common width.
+PADDING = 1e-30
 _RANK = 64
 _MOST_BLAMED = 8
 
@@ -190,7 +192,7 @@ def blame(metric: Metric, whitened: Float[Array, "rows channels"]) -> Float[Arra
     channels correlated with it. What remains is shared by whitened coordinate.
     """
     channels = whitened.shape[1]
-    stands_out = 6 + 2 * jnp.log(jnp.asarray(channels, whitened.dtype))
+    stands_out = 6 + 2 * jnp.log(jnp.sum(metric.precision > PADDING).astype(whitened.dtype))
     rounds = min(_MOST_BLAMED, channels)
 
     def pick(search: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], None]:

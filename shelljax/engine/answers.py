@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from shelljax.engine.devices import over_assets
 from shelljax.engine.fitted import Fitted
+from shelljax.engine.programs import Program, over_assets
 from shelljax.model import _accepting, monitor
 from shelljax.values.stacks import put_back, take
 
@@ -25,7 +25,7 @@ def forget(
 ) -> monitor.State:
     """The state without each asset's `channels`, and with no alarm on the `calm` assets."""
     devices = fitted.devices
-    cleared = devices.compiled(over_assets(_accepting.forget))(
+    cleared = Program(devices, over_assets(_accepting.forget), quick=True)(
         fitted.model, state, devices.put(channels)
     )
     changed = np.flatnonzero(channels.any(axis=1))

@@ -1,15 +1,16 @@
 """The bootstrap, tiled to the memory budget and spread over the devices."""
 
 import sys
-from collections.abc import Callable, Iterable
-from functools import cache
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from shelljax.engine import tiles
+from shelljax.engine import blas, tiles
 from shelljax.engine.fitted import Fitted
+from shelljax.engine.programs import Program
 from shelljax.errors import InputError
 from shelljax.model import bootstrap
 from shelljax.model._fit import FEWEST_ROWS
@@ -21,18 +22,14 @@ from shelljax.values.state import Models
 _GROUPS_PER_CALL = 4
 
 
-@cache
-def _draws(depth: Any) -> Callable[..., bootstrap.Draws]:
+def _draw(
+    sample: bootstrap.Sample, at: jax.Array, seed: jax.Array, groups: jax.Array, depth: Any
+) -> bootstrap.Draws:
     """One device's groups, one after another, so that each is the same program wherever it runs."""
-
-    def draw(sample: bootstrap.Sample, at: jax.Array, seed: jax.Array, groups: jax.Array) -> Any:
-        key = jax.random.key(seed[0])
-        sample = take(sample, 0)
-        return jax.lax.map(
-            lambda g: bootstrap.draw(sample, at[0], jax.random.fold_in(key, g), depth), groups
-        )
-
-    return draw
+    key, sample = jax.random.key(seed[0]), take(sample, 0)
+    return jax.lax.map(
+        lambda g: bootstrap.draw(sample, at[0], jax.random.fold_in(key, g), depth), groups
+    )
 
 
 def _with_progress(steps: Iterable[Any], total: int, show: bool | None) -> Iterable[Any]:
@@ -62,7 +59,10 @@ def run(fitted: Fitted, batch: Batch, points: Stack, plan: Plan) -> bootstrap.Sp
     require("seed", plan.seed, 0, 2**32 - 1, whole=True)
     require("block", 1 if plan.block is None else plan.block, 1, 10**9, whole=True)
     models = fitted.on_host()
-    spreads = [_one(fitted, models, batch, member, at, plan) for member, at in enumerate(points)]
+    with blas.on_one_thread():
+        spreads = [
+            _one(fitted, models, batch, member, at, plan) for member, at in enumerate(points)
+        ]
     return jax.tree.map(lambda *parts: np.stack(parts), *spreads)
 
 
@@ -95,13 +95,13 @@ def _one(
     groups = -(-resamples // bootstrap.GROUP)
     per_call = count * min(_GROUPS_PER_CALL, -(-groups // (count * devices.workers)))
     most_points = max(
-        int(fitted.options.memory / devices.workers / (16 * bootstrap.GROUP * channels)), 1
+        int(devices.budget(fitted.options.memory) / (16 * bootstrap.GROUP * channels)), 1
     )
     points = min(1 << (len(at) - 1).bit_length(), most_points)
     scaled = np.resize(
         (at - x_scale.centre) / x_scale.spread, (-(-len(at) // points), points, at.shape[1])
     )
-    call, shared = devices.compiled(_draws(depth)), everywhere(sample)
+    call, shared = Program(devices, partial(_draw, depth=depth)), everywhere(sample)
     seeds = everywhere(np.uint32(seed))
 
     def work(job: tuple[int, int]) -> bootstrap.Draws:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
@@ -14,7 +14,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from shelljax.core import _loops
 from shelljax.errors import InputError
+from shelljax.options import HOST_MEMORY
 
 _AXIS = "assets"
 Job = TypeVar("Job")
@@ -33,9 +35,21 @@ class Devices:
         return NamedSharding(Mesh(np.array(self.all), (_AXIS,)), PartitionSpec(_AXIS))
 
     @property
+    def platform(self) -> str:
+        """The kind of device that programs are shaped for. Tests and benchmarks may say another."""
+        return str(_loops.platform.value or self.all[0].platform)
+
+    @property
     def on_cpu(self) -> bool:
         """Whether tiles should fit a CPU's cache rather than fill an accelerator."""
-        return bool(self.all[0].platform == "cpu")
+        return self.platform == "cpu"
+
+    def budget(self, memory: float | None) -> float:
+        """The bytes that each running call may work in: by default, half of an accelerator's."""
+        if memory is None and not self.on_cpu:
+            own = next(one for one in self.all if one.process_index == jax.process_index())
+            memory = (own.memory_stats() or {}).get("bytes_limit", 0) / 2
+        return (memory or HOST_MEMORY) / self.workers
 
     @property
     def workers(self) -> int:
@@ -55,13 +69,11 @@ class Devices:
         def one(leaf: np.ndarray) -> jax.Array:
             if missing := -len(leaf) % len(self.all):
                 leaf = np.concatenate([leaf, np.repeat(leaf[-1:], missing, axis=0)])
-            if len(self.all) == 1:
-                return jax.device_put(leaf, self.all[0])
             return jax.make_array_from_callback(
                 leaf.shape, self.sharding, leaf.__getitem__, leaf.dtype
             )
 
-        return jax.tree.map(one, tree)
+        return jax.device_put(tree, self.all[0]) if len(self.all) == 1 else jax.tree.map(one, tree)
 
     def feed(self, tree: PyTree) -> PyTree:
         """Host arrays as arguments of a call. One default device takes them as they are, faster."""
@@ -93,14 +105,6 @@ class Devices:
         if failed.any():
             raise InputError("The first host failed to write the file. Its own error says why.")
 
-    def compiled(self, function: Callable[..., PyTree], *, large: bool = False) -> Any:
-        """`function` of one device's part, run on every device with no traffic between them.
-
-        A `large` program, such as a fit, usually takes longer to compile than to run. No argument
-        is donated: an interrupt would leave the caller holding deleted arrays.
-        """
-        return _compiled(self, function, large)
-
     def each(self, work: Callable[[Job], Outcome], jobs: Iterable[Job]) -> Iterator[Outcome]:
         """Do the jobs, several at a time where that helps, and yield the outcomes in order."""
         if self.workers == 1 or (isinstance(jobs, Sequence) and len(jobs) < 2):
@@ -114,34 +118,3 @@ class Devices:
                     yield running.popleft().result()
             while running:
                 yield running.popleft().result()
-
-
-@cache
-def _compiled(devices: Devices, function: Callable[..., PyTree], large: bool) -> Any:
-    if len(devices.all) > 1:
-        mesh, split = devices.sharding.mesh, devices.sharding.spec
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-        )
-    # JAX 0.10 still has XLA's older CPU code generator, which compiles in two thirds of the time.
-    older = large and devices.on_cpu and jax.__version_info__[:2] == (0, 10)
-    options = {"xla_cpu_use_fusion_emitters": False} if older else None
-    return jax.jit(function, compiler_options=options)
-
-
-@cache
-def over_assets(function: Callable[..., PyTree], *, in_turn: bool = False) -> Callable[..., PyTree]:
-    """`vmap`, except that a lone asset runs as the unbatched program, which compiles faster.
-
-    With `in_turn` the assets run one after another, each rounded as it would be alone.
-    """
-
-    def mapped(*arguments: PyTree) -> PyTree:
-        if len(jax.tree.leaves(arguments)[0]) > 1:
-            if in_turn:
-                return jax.lax.map(lambda one: function(*one), arguments)
-            return jax.vmap(function)(*arguments)
-        result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
-        return jax.tree.map(lambda leaf: leaf[None], result)
-
-    return mapped

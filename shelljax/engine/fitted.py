@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from shelljax.core._numerics import ratio
-from shelljax.engine.devices import Devices, over_assets
+from shelljax.engine import widths
+from shelljax.engine.devices import Devices
+from shelljax.engine.programs import SMALL_JOB, Program, over_assets
 from shelljax.model import monitor
 from shelljax.options import Options
 from shelljax.values.batch import Columns
@@ -52,12 +54,27 @@ class Fitted:
     @cached_property
     def bounds(self) -> Bounds:
         """The limits, and what it takes to notice rounding."""
-        parts = self.fetch(self.devices.compiled(over_assets(_bounds))(self.model))
+        parts = self.fetch(Program(self.devices, over_assets(_bounds), quick=True)(self.model))
         scale = self.models.responses
         span, noise = (part * scale.spread for part in parts[4:])
         grid = 10.0 ** np.ceil(np.log10(np.maximum(np.maximum(noise, 4 * scale.resolution), 1e-12)))
         ranges = parts[3] * self.models.conditions.spread
         return Bounds(parts[0], parts[1], parts[2], ranges, scale.centre, span, grid)
+
+    @cached_property
+    def widened(self) -> Self:
+        """This fleet with its pure models at a common width, unless that copy would be large."""
+        _, clusters, channels = self.model.reference.noise.shape
+        added = widths.padded(channels) - channels
+        if not added or len(self.assets) * clusters * channels > SMALL_JOB:
+            return self
+        models = self.on_host()
+        return self.holding(models._replace(model=widths.widened(models.model, added)))
+
+    @property
+    def width(self) -> int:
+        """The pure models' channels, with any padding."""
+        return self.model.rounding.shape[1]
 
     @cached_property
     def cluster_means(self) -> np.ndarray:

@@ -9,21 +9,22 @@ import numpy as np
 from jaxtyping import PyTree
 
 from shelljax.core import alarm
-from shelljax.engine import tiles
-from shelljax.engine.devices import Devices, over_assets
+from shelljax.engine import blas, tiles, widths
+from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
+from shelljax.engine.programs import SMALL_JOB
+from shelljax.engine.stages import Compiled
 from shelljax.errors import InputError
 from shelljax.model import monitor
 from shelljax.model._config import STATIC
-from shelljax.model._fit import FEWEST_ROWS, HeldOut, fit_and_test
-from shelljax.options import ADJUSTABLE, MOST_CLUSTERS, Options
+from shelljax.model._fit import FEWEST_ROWS, HeldOut, in_stages
+from shelljax.options import ADJUSTABLE, HOST_MEMORY, MOST_CLUSTERS, Options
 from shelljax.values import clock, scale
 from shelljax.values.batch import Batch, Columns, History
 from shelljax.values.stacks import join, put_back, take
 from shelljax.values.state import Learning
 
 _FEWEST_SAMPLED, _MOST_SAMPLED = 2048, 2**17
-_CPU_ASSETS, _LARGE_FLEET = 8, 128
 
 
 def _bytes_per_row(options: Options, channels: int) -> int:
@@ -32,7 +33,7 @@ def _bytes_per_row(options: Options, channels: int) -> int:
 
 def most_rows(options: Options, channels: int) -> int:
     """The most rows of one asset that are calibrated on: a power of two within the budget."""
-    affordable = int(options.memory / _bytes_per_row(options, channels))
+    affordable = int((options.memory or HOST_MEMORY) / _bytes_per_row(options, channels))
     return min(max(1 << max(affordable.bit_length() - 1, 0), _FEWEST_SAMPLED), _MOST_SAMPLED)
 
 
@@ -120,7 +121,7 @@ def in_batches(
     function: Callable[..., PyTree],
     digest: Callable[[np.ndarray, PyTree, PyTree], PyTree] = lambda _, result, __: result,
 ) -> tuple[PyTree, PyTree]:
-    """Run a pure function on histories of like length together, as many as the budget allows.
+    """Run `function(stages, *arguments)` on batches of histories of like length.
 
     `prepared(member, rows)` gives one asset's arguments, padded to `rows`, and whatever stays on
     the host. Returns the results and the latter, stacked in the order of the samples.
@@ -132,31 +133,33 @@ def in_batches(
     for rows in np.unique(lengths).tolist():
         members = np.flatnonzero(lengths == rows)
         affordable = int(
-            options.memory / devices.workers / (rows * _bytes_per_row(options, channels))
+            devices.budget(options.memory) / (rows * _bytes_per_row(options, channels))
         )
-        if devices.on_cpu:
-            # A batch only saves calls, which pays for compiling it only in a large fleet.
-            wanted = _CPU_ASSETS if len(members) >= _LARGE_FLEET else 1
-        else:
-            wanted = len(members) // count
-        size = count * max(min(affordable, wanted), 1)
+        # A CPU takes an asset a thread. An accelerator takes the fewest batches, of equal size.
+        own = devices.per_device(len(members))
+        size = count * (1 if devices.on_cpu else -(-own // -(-own // max(affordable, 1))))
         jobs += [
             (members[start : start + size], size, rows) for start in range(0, len(members), size)
         ]
 
-    call = devices.compiled(over_assets(function, in_turn=devices.on_cpu), large=True)
+    stages = Compiled(devices, small=lengths.sum() * widths.padded(channels) <= SMALL_JOB)
+    rehearsed = set()
 
     def work(job: tuple[np.ndarray, int, int]) -> tuple[PyTree, PyTree]:
         members, size, rows = job
         parts = [prepared(member, rows) for member in members]
         parts += parts[-1:] * (size - len(members))
         arguments, kept = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-        result = devices.fetch(call(*devices.feed(arguments)))
+        if rows not in rehearsed:
+            rehearsed.add(rows)
+            stages.prepare(function, *arguments)
+        result = devices.fetch(function(stages, *devices.feed(arguments)))
         result, kept = take((result, kept), slice(len(members)))
         return digest(members, result, kept), kept
 
     order = np.argsort(np.concatenate([members for members, _, _ in jobs]))
-    joined = join(list(devices.each(work, jobs)))
+    with blas.on_one_thread():
+        joined = join(list(devices.each(work, jobs)))
     return joined if (np.diff(order) == 1).all() else take(joined, order)
 
 
@@ -178,12 +181,17 @@ def fit(
 
     `inspect` is shown each case's number and held-out rows, with residuals in the channels' units.
     """
+    channels = len(columns.responses.names)
+    added = widths.padded(channels) - channels
 
     def prepared(member: int, rows: int) -> tuple[PyTree, PyTree]:
         history, options, floor = cases[member]
-        return arguments(options, columns, history, rows, floor)
+        (config, x, y, elapsed), kept = arguments(options, columns, history, rows, floor)
+        y = np.pad(y, ((0, 0), (0, added)), constant_values=np.nan)
+        return (widths.resized(config, added, "edge"), x, y, elapsed, np.int32(channels)), kept
 
     def digest(members: np.ndarray, result: PyTree, kept: PyTree) -> monitor.Model:
+        result = [widths.resized(part, -added) for part in result]
         for slot, member in enumerate(members.tolist()):
             if inspect:
                 found = take(result[1], slot)
@@ -191,7 +199,7 @@ def fit(
         return result[0]
 
     histories = [case.history for case in cases]
-    model, kept = in_batches(cases[0].options, devices, histories, prepared, fit_and_test, digest)
+    model, kept = in_batches(cases[0].options, devices, histories, prepared, in_stages, digest)
     return model, *kept
 
 

@@ -1,7 +1,6 @@
 """Weight learning for each asset, by column name."""
 
-from collections.abc import Callable
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from shelljax.engine import fitting
 from shelljax.engine.devices import Devices
 from shelljax.errors import InputError
 from shelljax.model import learning
+from shelljax.model._stages import Stages
 from shelljax.options import Options, require
 from shelljax.values.batch import Columns, History, Stack
 from shelljax.values.stacks import take
@@ -18,9 +18,8 @@ from shelljax.values.state import Learning
 _FEWEST_HEALTHY, _FEWEST_FAULTY = 100, 10
 
 
-@cache
-def _learner(rounds: int, steps: int) -> Callable[..., learning.Learned]:
-    return lambda *given: learning.learn(*given[:-1], rounds, steps, given[-1])
+def _learn(*given: Any, rounds: int, steps: int) -> learning.Learned:
+    return learning.learn(*given[:-1], rounds, steps, given[-1])
 
 
 def learn(
@@ -59,9 +58,10 @@ def learn(
         marks = None if faulty is None else np.pad(labels[member], (0, rows - len(labels[member])))
         return (*arguments, marks, np.float32(learning_rate), elapsed), None
 
-    learned, _ = fitting.in_batches(
-        starts[0], devices, histories, prepared, _learner(rounds, steps)
-    )
+    def in_one_stage(stages: Stages, *given: Any) -> learning.Learned:
+        return stages.heavy(partial(_learn, rounds=rounds, steps=steps), *given)
+
+    learned, _ = fitting.in_batches(starts[0], devices, histories, prepared, in_one_stage)
 
     def named(member: int) -> Learning:
         weights, *losses = take(learned, member)

@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from shelljax.core import metric
 from shelljax.engine import tiles
 from shelljax.engine.fitted import Fitted
+from shelljax.engine.programs import Program
 from shelljax.model import _residuals, monitor
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import to_device
 from shelljax.values.stacks import take
 from shelljax.values.state import Peaks
+
+# The peaks that one call explains on each device.
+_PEAKS = 8
 
 
 def _predict(
@@ -87,20 +92,40 @@ def by_channel(fitted: Fitted, state: monitor.State, batch: Batch) -> monitor.By
     return monitor.ByChannel(*parts)
 
 
+def _blaming(fitted: Fitted) -> Program:
+    return Program(
+        fitted.devices, tiles.picking(_blame), quick=fitted.width <= metric.DENSE_CHANNELS
+    )
+
+
+def prepare_blame(fitted: Fitted) -> None:
+    """Start compiling `blame`, which most who score go on to ask for."""
+    count, wide = _PEAKS * len(fitted.devices.all), fitted.widened
+    x = np.empty((count, wide.model.reference.scales.shape[1]), np.float32)
+    cells = np.empty((count, wide.width), np.float32)
+    index, view = np.empty(count, np.int32), np.empty(cells.shape, np.int8)
+    _blaming(fitted).prepare(wide.model, index, x, *[cells] * 4, view)
+
+
 def blame(fitted: Fitted, assets: np.ndarray, peaks: Peaks) -> list[np.ndarray]:
     """Shares, expected values, bands, departures and theirs, at a peak of each of these assets."""
-    devices, (model, x_scale, y_scale, *_) = fitted.devices, fitted.models
+    devices, (model, x_scale, y_scale, *_) = fitted.devices, fitted.widened.models
     x, y = (np.empty(part.shape, np.float32) for part in (peaks.conditions, peaks.responses))
     to_device(peaks.conditions, x_scale.centre[assets], x_scale.spread[assets], x)
     to_device(peaks.responses, y_scale.centre[assets], y_scale.spread[assets], y)
     shares, expected, *sizes = wholes = [np.empty(peaks.evidence.shape) for _ in range(5)]
-    call = devices.compiled(tiles.picking(_blame))
-    for members in tiles.groups(fitted, assets, 8):
+    call = _blaming(fitted)
+    added = (0, 0), (0, fitted.widened.width - fitted.width)
+    cells = [
+        np.pad(part, added)
+        for part in (y, peaks.expected, peaks.evidence, peaks.excess, peaks.view)
+    ]
+    for members in tiles.groups(fitted, assets, _PEAKS):
         index = (assets[members] % devices.per_device(len(fitted.assets))).astype(np.int32)
-        given = take((x, y, peaks.expected, peaks.evidence, peaks.excess, peaks.view), members)
+        given = take((x, *cells), members)
         for whole, part in zip(
             wholes, devices.fetch(call(model, *devices.feed((index, *given)))), strict=True
         ):
-            whole[members[members >= 0]] = part[members >= 0]
+            whole[members[members >= 0]] = part[members >= 0, : fitted.width]
     spread = y_scale.spread[assets]
     return [shares, expected * spread + y_scale.centre[assets], *(size * spread for size in sizes)]

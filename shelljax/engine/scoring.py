@@ -1,14 +1,15 @@
 """Judge a batch of rows on the devices."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shelljax.engine import tiles
-from shelljax.engine.devices import over_assets
+from shelljax.engine import queries, tiles, widths
 from shelljax.engine.fitted import Fitted
+from shelljax.engine.programs import Program, over_assets
 from shelljax.model import _scoring, monitor
 from shelljax.values.batch import Batch
 from shelljax.values.stacks import put_back, take
@@ -23,7 +24,7 @@ _VIEW, _SHOWS, _LASTS = 3, 4, 8
 
 def start(fitted: Fitted) -> monitor.State:
     """Every asset's state at the start of a stream."""
-    return fitted.devices.compiled(over_assets(monitor.init))(fitted.model)
+    return Program(fitted.devices, over_assets(monitor.init), quick=True)(fitted.model)
 
 
 def step(model: monitor.Model, state: monitor.State, *rows: jax.Array) -> tuple[monitor.State, Any]:
@@ -43,8 +44,9 @@ def _is_tick(fitted: Fitted, batch: Batch) -> bool:
     """Whether one row for much of the fleet should run as one call on the models where they lie."""
     (_, clusters, channels), count = fitted.model.reference.noise.shape, len(fitted.assets)
     need = fitted.devices.per_device(count) * tiles.bytes_per_row(channels, clusters)
+    budget = fitted.devices.budget(fitted.options.memory) * fitted.devices.workers
     much = 4 * len(batch.assets) >= count
-    return batch.lengths.max() == 1 and much and need <= fitted.options.memory
+    return batch.lengths.max() == 1 and much and need <= budget
 
 
 def judge(
@@ -74,19 +76,28 @@ def judge(
             (since | (code & _IN_SPELL > 0)) & ~np.isnan(number[tile.slots, :, 3])
         )
         if len(slot) or not found:
-            parts = take(devices.fetch(output[2:]), (tile.slots[slot], row))
-            found.append((tile.members[slot], tile.start + row, *parts))
+            cluster, *cells = take(devices.fetch(output[2:]), (tile.slots[slot], row))
+            cells = [part[:, : fitted.width] for part in cells]
+            found.append((tile.members[slot], tile.start + row, cluster, *cells))
 
     if _is_tick(fitted, batch):
         members = np.full(len(fitted.model.rounding), -1)
         members[assets] = np.arange(len(assets))
         rows = devices.feed(tiles.cut(fitted, batch, members, 0, 1))
-        state, output = devices.compiled(over_assets(step))(fitted.model, state, *rows)
+        state, output = Program(devices, over_assets(step))(fitted.model, state, *rows)
         collect(tiles.Tile(assets, np.arange(len(assets)), 0), output)
     else:
-        before = fitted.fetch(state)
-        after = tiles.sweep(fitted, step, batch, take(before, assets), collect)
-        state = devices.put(put_back(before, assets, after))
+        before, added = fitted.fetch(state), fitted.widened.width - fitted.width
+        carried = widths.resized(take(before, assets), added)
+        after = tiles.sweep(
+            fitted.widened,
+            step,
+            batch,
+            carried,
+            collect,
+            meanwhile=partial(queries.prepare_blame, fitted),
+        )
+        state = devices.put(put_back(before, assets, widths.resized(after, -added)))
 
     whole = [np.concatenate(part) for part in zip(*found, strict=True)]
     member, row, cluster, expected, evidence, excess, marks = take(whole, np.lexsort(whole[1::-1]))

@@ -1,15 +1,16 @@
 """Run a pure function over many assets and rows, in tiles of a few fixed shapes."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from shelljax.engine.devices import over_assets
+from shelljax.engine import resident
 from shelljax.engine.fitted import Fitted
+from shelljax.engine.programs import SMALL_JOB, Program, over_assets
 from shelljax.model.monitor import Model
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import Scale, to_device
@@ -43,7 +44,7 @@ def _shape(fitted: Fitted, rows: int, length: int | None = None) -> tuple[int, i
     """The assets per device and the rows of a tile."""
     _, clusters, channels = fitted.model.reference.noise.shape
     affordable = max(
-        int(fitted.options.memory / fitted.devices.workers / bytes_per_row(channels, clusters)), 1
+        int(fitted.devices.budget(fitted.options.memory) / bytes_per_row(channels, clusters)), 1
     )
     if length is None:
         length = max(n for n, fewest in _LENGTHS.items() if rows >= fewest and n <= affordable)
@@ -51,6 +52,11 @@ def _shape(fitted: Fitted, rows: int, length: int | None = None) -> tuple[int, i
         affordable = min(affordable, _CPU_CELLS // (channels + clusters))
     weight = length + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
     return min(max(affordable // weight, 1), fitted.devices.per_device(len(fitted.assets))), length
+
+
+def _is_small(fitted: Fitted, rows: int) -> bool:
+    """Whether tiles this long serve only short batches of a few assets. Single rows come often."""
+    return 1 < rows < max(_LENGTHS) and len(fitted.assets) * rows * fitted.width <= SMALL_JOB // 4
 
 
 def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
@@ -80,8 +86,15 @@ def cut(
         for slot, _, part in _pieces(batch.running, slots, chosen, window):
             running[slot, : part.shape[1]] = part
 
-    def scaled(stack: Stack, scale: Scale) -> np.ndarray:
-        out = np.empty((len(members), rows, scale.centre.shape[1]), np.float32)
+    def scaled(stack: Stack, scale: Scale, width: int = 0, there: Any = None) -> Any:
+        columns = scale.centre.shape[1]
+        if resident.holds(fitted.devices, there):
+            by_slot = take(scale, batch.assets[members])
+            return resident.cut(
+                fitted.devices, there, members, window, by_slot, max(width, columns)
+            )
+        whole = np.empty((len(members), rows, max(width, columns)), np.float32)
+        out, whole[..., columns:] = whole[..., :columns], np.nan
         out[members < 0] = np.nan
         for slot, member, part in _pieces(stack, slots, chosen, window):
             asset: Any = batch.assets[member]
@@ -90,7 +103,7 @@ def cut(
             centre, spread = scale.centre[asset, None], scale.spread[asset, None]
             to_device(part, centre, spread, out[slot, : part.shape[1]])
             out[slot, part.shape[1] :] = np.nan
-        return out
+        return whole
 
     elapsed = np.zeros((len(members), rows), np.float32)
     elapsed[slots] = start + np.arange(rows)[None] < batch.lengths[chosen, None]
@@ -99,11 +112,16 @@ def cut(
         given = elapsed[slots, : pauses.shape[1]] > 0
         elapsed[slots, : pauses.shape[1]] = np.where(given, pauses, 0)
     x_scale, y_scale = fitted.models.conditions, fitted.models.responses
-    tile = scaled(batch.conditions, x_scale), scaled(batch.responses, y_scale), running, elapsed
+    tile = (
+        scaled(batch.conditions, x_scale, 0, batch.resident[0]),
+        scaled(batch.responses, y_scale, fitted.width, batch.resident[1]),
+        running,
+        elapsed,
+    )
     if batch.rounding is None:
         return tile
     uncentred = y_scale._replace(centre=np.zeros_like(y_scale.centre))
-    return *tile, np.nan_to_num(scaled(batch.rounding, uncentred))
+    return *tile, np.nan_to_num(scaled(batch.rounding, uncentred, fitted.width))
 
 
 def rounded(model: Model, rows: tuple[jax.Array, ...]) -> tuple[Model, tuple[jax.Array, ...]]:
@@ -126,10 +144,15 @@ def _pieces(
     return pieces
 
 
-@cache
+def _picking(
+    function: Callable[..., PyTree], model: Model, index: jax.Array, *rest: PyTree
+) -> PyTree:
+    return over_assets(function)(take(model, index), *rest)
+
+
 def picking(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`function` over the models that an index picks from those on the device."""
-    return lambda model, index, *rest: over_assets(function)(take(model, index), *rest)
+    return partial(_picking, function)
 
 
 def sweep(
@@ -139,15 +162,16 @@ def sweep(
     carry: PyTree,
     collect: Callable[[Tile, PyTree], None] | None = None,
     length: int | None = None,
+    meanwhile: Callable[[], None] | None = None,
 ) -> PyTree:
     """Run `function(model, carry, *rows) -> (carry, output)` on the rows that `cut` gives.
 
     `carry` has a leading axis over the batch's assets, and its last value is returned. Each tile's
-    output, still on the device, goes to `collect`.
+    output, still on the device, goes to `collect`. `meanwhile` is as for a `Program`.
     """
     devices, lengths = fitted.devices, batch.lengths
     size, rows = _shape(fitted, lengths.max(), length)
-    call = devices.compiled(picking(function))
+    call = Program(devices, picking(function), _is_small(fitted, rows), meanwhile)
     per_device = devices.per_device(len(fitted.assets))
 
     def work(members: np.ndarray) -> tuple[np.ndarray, PyTree]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from shelljax.core import _loops
+from shelljax.core import _loops, _recurrences
 from shelljax.core._reductions import row_sums
 
 _MOST = 2**30
@@ -28,6 +28,8 @@ def init() -> State:
 def _fingerprints(responses: Float[Array, "rows channels"]) -> UInt32[Array, " rows"]:
     """A hash of each row, so that the sequential part need not carry whole rows."""
     bits = lax.bitcast_convert_type(lax.stop_gradient(responses).astype(jnp.float32), jnp.uint32)
+    # Missing cells add nothing, so that padding channels changes no fingerprint.
+    bits = jnp.where(jnp.isnan(responses), 0, bits)
     odd = 2 * jnp.arange(responses.shape[1], dtype=jnp.uint32) + 1
     (mixed, plain), _ = row_sums(
         ((bits ^ (bits >> 15)) * (odd * jnp.uint32(2654435761))[None], bits)
@@ -48,7 +50,18 @@ def _step(_: None, state: State, row: tuple[Array, ...]) -> tuple[State, State]:
     return state, state
 
 
-_scan = _loops.scanned(_step)
+def _at_once(_: None, state: State, rows: tuple[Array, ...]) -> tuple[State, State]:
+    fingerprints, present, running, fresh = rows
+    counts = present & running
+    latest = _recurrences.latest(state.fingerprint, fingerprints, counts)
+    changes = latest != _recurrences.before(state.fingerprint, latest)
+    running_for = _recurrences.running(jnp.add, state.running_for, counts, fresh | ~running)
+    repeats = _recurrences.running(jnp.add, state.repeats, counts & ~changes, changes)
+    after = State(jnp.minimum(running_for, _MOST), jnp.minimum(repeats, _MOST), latest)
+    return State(*(part[-1] for part in after)), after
+
+
+_scan = _loops.scanned(_step, elsewhere=_at_once)
 
 
 def scan(

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
 
-from shelljax.core import _others, _tail, _trend, comparator, metric, shell
+from shelljax.core import _loops, _others, _tail, _trend, comparator, metric, shell
 from shelljax.core._numerics import leave_out, masked_mean, norm, quantiles, ratio, sqrt
 from shelljax.core._reductions import sort_kept
 from shelljax.core.shell import Shell
@@ -16,6 +17,7 @@ from shelljax.model._config import Config
 from shelljax.model._crossfit import Crossfit
 from shelljax.model._history import BLOCKS, FOLDS, History, in_time_order
 from shelljax.model._limits import POINTS
+from shelljax.model._stages import Stages
 
 _PAPER_LIMIT = 4.0
 _PAPER_WARM_UP = 30
@@ -55,6 +57,31 @@ class Findings(NamedTuple):
     held_out_rates: Float[Array, " rates"]
 
 
+class _Whitened(NamedTuple):
+    """The metric, each channel's damping and floor in it, and the held-out rows in time order."""
+
+    metric: metric.Metric
+    damping: Float[Array, " channels"]
+    floor: Float[Array, " channels"]
+    real: Bool[Array, " channels"]
+    weighted: Float[Array, "rows channels"]
+    departures: Float[Array, "rows channels"]
+    absent: Bool[Array, "rows channels"]
+    plain: Float[Array, " rows"]
+    sigma_m: Float[Array, " rows"]
+    kept: Bool[Array, " rows"]
+    valid: Bool[Array, " rows"]
+
+
+class _Series(NamedTuple):
+    """Distances without the wild rows and with them, and the rows that count for each."""
+
+    distances: Float[Array, "2 rows"]
+    trends: Float[Array, "2 rows"]
+    masks: Bool[Array, "2 rows"]
+    settled: Bool[Array, "2 rows"]
+
+
 def limits(config: Config, calibration: Calibration) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The distances of a row and of the trend that are over the limit."""
     row = _limits.read(config, calibration.row_table, calibration.by_budget[0])
@@ -88,7 +115,7 @@ def _damping(whitened: Array, counted: Array) -> Float[Array, "folds+1 channels"
 
 
 def _learn_metric(
-    fitted: Crossfit, standardized: Array, units: Array, valid: Array
+    fitted: Crossfit, standardized: Array, units: Array, valid: Array, real: Array
 ) -> tuple[metric.Metric, Array, Array, Array, Array]:
     """The metric, and each channel's damping and floor in it.
 
@@ -99,8 +126,13 @@ def _learn_metric(
     coverage = jnp.maximum(masked_mean(seen.astype(units.dtype), kept, (0, 1)), 0.01)
     known = jnp.where(seen, standardized, 0) * jax.lax.rsqrt(coverage)[None, None]
     floor = masked_mean((reference.floor[None, None] * units) ** 2, kept, (0, 1))
+    # Padding varies more than any direction can, so it sorts last and leaves their order alone.
+    floor = jnp.where(_reference.constant(reference), 1, floor)
+    most = (
+        jnp.sum(known**2, axis=2, where=kept).sum(axis=1) / jnp.maximum(kept.sum(axis=(1, 2)), 1)
+    ).max()
     learned, others = metric.fit(
-        known, fitted.kept, jnp.where(_reference.constant(reference), 1, floor)
+        known, fitted.kept, jnp.where(real, floor, 2 * (most + floor.sum()))
     )
     whitened = jax.vmap(metric.whiten)(others, jnp.where(valid[..., None], standardized, 0))
 
@@ -110,32 +142,57 @@ def _learn_metric(
     return learned, damping[FOLDS], floor, whitened * damping[:FOLDS, None], departures
 
 
-def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calibration, Findings]:
-    """Run the held-out rows through the monitor's own comparisons, and set limits from them."""
+def calibrate(
+    stages: Stages, config: Config, history: History, fitted: Crossfit, channels: Int[ArrayLike, ""]
+) -> tuple[Calibration, Findings]:
+    """Run the held-out rows through the monitor's own comparisons, and set limits from them.
+
+    Channels past the first `channels` are padding.
+    """
+    whitened = stages.light(_whiten, config, history, fitted, channels)
+    calibration, series = stages.light(_compare, config, whitened)
+    if config.method == "paper":
+        return stages.light(_paper_limits, config, calibration, series, whitened.sigma_m)
+    return stages.light(_held_out_limits, config, calibration, series, whitened)
+
+
+def _whiten(config: Config, history: History, fitted: Crossfit, count: ArrayLike) -> _Whitened:
     reference, expected = fitted.reference, fitted.held_out
     dtype, channels = expected.mean.dtype, expected.mean.shape[-1]
-    paper = config.method == "paper"
+    real = jnp.arange(channels) < count
     units = jax.vmap(partial(_reference.precision, config, reference))(expected)
     standardized = jax.vmap(partial(_reference.standardize, reference))(
         history.responses - expected.mean, units
     )
-    absent = in_time_order(jnp.isnan(standardized))
-    known = jnp.nan_to_num(standardized)
-    if paper:
-        learned, damping, whitened = (
-            metric.identity(channels, dtype),
-            jnp.ones(channels, dtype),
-            known,
-        )
+    known, weights = jnp.nan_to_num(standardized), jnp.asarray(config.channel_weights)
+    if config.method == "paper":
+        learned, damping = metric.identity(channels, dtype), jnp.ones(channels, dtype)
+        floor, whitened, departures = reference.floor, known, known
     else:
         learned, damping, floor, whitened, departures = _learn_metric(
-            fitted, standardized, units, history.valid
+            fitted, standardized, units, history.valid, real
         )
-    weights = jnp.asarray(config.channel_weights)
-    weighted = in_time_order(whitened) * weights[None]
-    plain = in_time_order(norm(known * (damping * weights)[None, None]))
+    by_row = (
+        whitened * weights[None, None],
+        departures,
+        jnp.isnan(standardized),
+        norm(known * (damping * weights)[None, None]),
+        norm(sqrt(expected.variance) * units * jnp.where(real, weights, 0)[None, None]),
+        fitted.kept,
+        history.valid,
+    )
+    return _Whitened(learned, damping, floor, real, *map(in_time_order, by_row))
 
-    keep = in_time_order(fitted.kept)
+
+def _compare(config: Config, whitened: _Whitened) -> tuple[Calibration, _Series]:
+    """The calibration as far as it needs no limits, and what the row and the trend then measure."""
+    weighted, absent, plain, keep = (
+        whitened.weighted,
+        whitened.absent,
+        whitened.plain,
+        whitened.kept,
+    )
+    dtype, channels, paper = weighted.dtype, weighted.shape[1], config.method == "paper"
     sizes = _distance.measure(weighted, plain, jnp.zeros_like(plain))
     ordered = sort_kept(sizes.length, keep)
     keep &= sizes.length <= _tail.gross_beyond(ordered, keep.sum())
@@ -153,8 +210,9 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     # A recent reference is the average itself, so that must stay in the rows' own metric.
     if not paper and config.reference == "history":
         steadiness = _distance.fit_steadiness(smoother, weighted, sizes, shares, keep)
+        steadiness /= steadiness.max(where=whitened.real, initial=0)
     steadied = weighted * steadiness[None]
-    masks = jnp.stack([keep, in_time_order(history.valid)])
+    masks = jnp.stack([keep, whitened.valid])
     compare = partial(_distance.compare, config, blend, smoother, start, steadied, sizes)
     distances, trends = jax.lax.map(lambda mask: compare(shares.sum(), mask)[1][:2], masks)
     # The average needs some rows to grow from zero to its usual length.
@@ -166,57 +224,75 @@ def calibrate(config: Config, history: History, fitted: Crossfit) -> tuple[Calib
     rows = jnp.maximum(keep.sum(), 1).astype(dtype)
     unseen = jnp.exp(-smoother.smoothing * rows / BLOCKS)
     trends = sqrt(trends**2 + 2 * unseen * jnp.sum(shares * steadiness**2) / rows)
-    series = (distances[0], keep), (trends[0], settled[0])
+    measure = _paper_shell if paper else shell.of_distances
+    shells = measure(distances[0], keep), measure(trends[0], settled[0])
+    quiet = low * ratio(low, middle) ** 1.5
+    never = jnp.full((5, POINTS), _limits.NEVER, dtype)
+    views = _channels.Views(jnp.ones((3, channels), dtype), never[2:])
+    measures = whitened.metric, whitened.damping, steadiness, blend, shares, *shells, bound, quiet
+    calibration = Calibration(*measures, never[0], never[1], views, never, never[0])
+    return calibration, _Series(distances, trends, masks, settled)
 
-    if paper:
-        shells = [_paper_shell(*one) for one in series]
-        tables = [jnp.full(POINTS, s.radius + _PAPER_LIMIT * s.half_thickness) for s in shells]
-        sigma_m = in_time_order(norm(sqrt(expected.variance) * units * weights[None, None]))
-        scores = [shell.score(s, one[0], sigma_m) for s, one in zip(shells, series, strict=True)]
-        over = (jnp.maximum(*scores) > _PAPER_LIMIT)[None, :, None]
-        over = jnp.broadcast_to(over, (2, len(keep), POINTS))
-        quiet = shells[0].radius - _PAPER_LIMIT * shells[0].half_thickness
-        views = _channels.Views(
-            jnp.ones((3, channels), dtype), jnp.full((3, POINTS), _limits.NEVER, dtype)
-        )
-        by_budget = jnp.concatenate([jnp.stack(tables), views.tables])
-    else:
-        shells = [shell.of_distances(*one) for one in series]
-        spread, largest, white = _channels.measure(
-            in_time_order(departures), masks, ~absent, floor, weights
-        )
-        comparisons = (
-            jnp.stack([distances, trends, *largest]),
-            jnp.stack([masks, settled, masks, settled, settled]),
-            jnp.array(_limits.SHARES, dtype),
-            jnp.array(_limits.EVENT_SHARES, dtype),
-            jnp.array([False, True, False, True, True]),
-        )
-        tabulate = partial(_limits.tabulate, gap=config.alarms.event_gap)
-        found, passed = jax.lax.map(lambda one: tabulate(*one), comparisons)
-        # A short history cannot show how far the largest of many channels goes.
-        found = found.at[2:].max(white[:, None, None] * _limits.of_white_noise(channels, dtype))
-        by_rate, by_budget = found.at[1].min(_channels.REACHABLE * bound).swapaxes(0, 1)
-        tables, views = list(by_rate[:2]), _channels.Views(spread, by_rate[2:])
-        over = passed[:2].any(axis=0) | passed[3:].any(axis=0)
-        quiet = low * ratio(low, middle) ** 1.5
 
-    rates, budget_rates = masked_mean(over.astype(dtype), keep[None, :, None], 1)
-    calibration = Calibration(
-        learned,
-        damping,
-        steadiness,
-        blend,
-        shares,
-        shells[0],
-        shells[1],
-        bound,
-        quiet,
-        tables[0],
-        tables[1],
-        views,
-        by_budget,
-        budget_rates,
+def _with_rates(
+    calibration: Calibration, series: _Series, passed: Int[Array, "2 rows"]
+) -> tuple[Calibration, Findings]:
+    keep = series.masks[0]
+    over = jax.vmap(_limits.rows_over, (0, None))(passed, keep)
+    rates, budget_rates = ratio(over.astype(series.distances.dtype), keep.sum())
+    independent = _tail.independent_share(series.distances[0], keep)
+    return calibration._replace(budget_rates=budget_rates), Findings(keep, independent, rates)
+
+
+def _paper_limits(
+    config: Config, calibration: Calibration, series: _Series, sigma_m: Float[Array, " rows"]
+) -> tuple[Calibration, Findings]:
+    shells = row, _ = calibration.shell, calibration.trend_shell
+    tables = jnp.stack(
+        [jnp.full(POINTS, s.radius + _PAPER_LIMIT * s.half_thickness) for s in shells]
     )
-    independent = _tail.independent_share(distances[0], keep)
-    return calibration, Findings(keep, independent, rates)
+    scores = [shell.score(s, one[0], sigma_m) for s, one in zip(shells, series[:2], strict=True)]
+    passed = jnp.where(jnp.maximum(*scores) > _PAPER_LIMIT, POINTS, 0)
+    calibration = calibration._replace(
+        quiet=row.radius - _PAPER_LIMIT * row.half_thickness,
+        row_table=tables[0],
+        trend_table=tables[1],
+        by_budget=calibration.by_budget.at[:2].set(tables),
+    )
+    return _with_rates(calibration, series, jnp.stack([passed, passed]))
+
+
+def _held_out_limits(
+    config: Config, calibration: Calibration, series: _Series, whitened: _Whitened
+) -> tuple[Calibration, Findings]:
+    distances, trends, masks, settled = series
+    dtype, real = distances.dtype, whitened.real
+    spread, largest, white = _channels.measure(
+        whitened.departures,
+        masks,
+        ~whitened.absent,
+        whitened.floor,
+        jnp.asarray(config.channel_weights),
+    )
+    comparisons = (
+        jnp.stack([distances, trends, *largest]),
+        jnp.stack([masks, settled, masks, settled, settled]),
+        jnp.array(_limits.SHARES, dtype),
+        jnp.array(_limits.EVENT_SHARES, dtype),
+        jnp.array([False, True, False, True, True]),
+    )
+    tabulate = partial(_limits.tabulate, gap=config.alarms.event_gap)
+    found, passed = _loops.each(lambda one: tabulate(*one), comparisons)
+    # A short history cannot show how far the largest of many channels goes.
+    white = masked_mean(white, real[None], 1)[:, None, None]
+    found = found.at[2:].max(white * _limits.of_white_noise(real.sum().astype(dtype)))
+    by_rate, by_budget = found.at[1].min(_channels.REACHABLE * calibration.bound).swapaxes(0, 1)
+    calibration = calibration._replace(
+        row_table=by_rate[0],
+        trend_table=by_rate[1],
+        views=_channels.Views(spread, by_rate[2:]),
+        by_budget=by_budget,
+    )
+    return _with_rates(
+        calibration, series, jnp.maximum(passed[:2].max(axis=0), passed[3:].max(axis=0))
+    )

@@ -85,7 +85,7 @@ def measure(
     seen: Bool[Array, "rows channels"],
     floor: Float[Array, " channels"],
     weights: Float[Array, " channels"],
-) -> tuple[Float[Array, "3 channels"], Float[Array, "3 2 rows"], Float[Array, " 3"]]:
+) -> tuple[Float[Array, "3 channels"], Float[Array, "3 2 rows"], Float[Array, "3 channels"]]:
     """Each view's spread over the departures that the first mask keeps.
 
     Then in those units each row's largest channel, under each mask, and white noise's spread.
@@ -112,7 +112,7 @@ def measure(
     views = jnp.abs(jnp.stack([jnp.stack([rows, rows]), level, _outward(onset, level)]))
     units = weights[None] / spreads
     least = jnp.sqrt(jnp.stack([square(rows), white, white])) * units
-    return spreads, (views * units[:, None, None]).max(axis=3), least.mean(axis=1)
+    return spreads, (views * units[:, None, None]).max(axis=3), least
 
 
 def cap_of(limits: Float[Array, "3 channels"], spread: Float[Array, "3 channels"]) -> Array:

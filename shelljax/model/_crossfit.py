@@ -11,15 +11,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _coverage, _loops, _moments, _noise, _tail, kriging
 from shelljax.core._moments import Moments
-from shelljax.core._numerics import dot, leave_out, masked_mean, ratio, squared_distances
+from shelljax.core._numerics import dot, masked_mean, ratio
 from shelljax.core._reductions import sort_kept
-from shelljax.model import _history, _lags, _reference
+from shelljax.model import _history, _lags
 from shelljax.model._config import Config
 from shelljax.model._history import FOLDS, History
+from shelljax.model._layout import Layout, fold_totals
 from shelljax.model._reference import Expectation, Reference
+from shelljax.model._stages import Stages
 
 _FEWEST_READINGS = 10
-_SEARCH_STEPS = 24
+# The first round finds the gross outliers, and the second the noise without them.
+_ROUNDS = 3
+# Adam's pace falls from 0.5 to 0 over these, so a length scale can change by a factor of 50.
+_SEARCH_STEPS = 16
 
 
 class Crossfit(NamedTuple):
@@ -37,11 +42,27 @@ class Crossfit(NamedTuple):
 
 
 class _Estimate(NamedTuple):
-    """What one round hands to the next."""
+    """What one round hands to the next, which has this `number`."""
 
+    number: Int[Array, ""]
     kept: Bool[Array, "folds rows"]
     filling: Float[Array, "folds rows channels"]
     dispersion: Float[Array, " channels"]
+
+
+class _Gathered(NamedTuple):
+    """A round's clusters, without each fold and last with all, and what it took to form them.
+
+    `unseen` is how each row's lags would differ had its fold been left out.
+    """
+
+    parts: Moments
+    dispersion: Float[Array, " channels"]
+    lags: _lags.Lags
+    delay: _lags.Delay
+    unseen: Float[Array, "folds rows channels"]
+    span: Float[Array, " channels"]
+    floor: Float[Array, " channels"]
 
 
 def krige(
@@ -73,26 +94,13 @@ def dispersion_of(clusters: Moments, manifold: kriging.Manifold) -> Float[Array,
     return manifold.level_variance * clusters.population.sum().astype(manifold.level.dtype)
 
 
-def _fold_totals(values: Array, labels: Int[Array, "folds rows"], slots: int) -> Array:
-    """Sums by fold and cluster."""
-    return jax.vmap(lambda rows, cluster: _moments.totals(rows, cluster, slots))(values, labels)
-
-
 def _without_each_fold(rows: Array, labels: Int[Array, "folds rows"], slots: int) -> Moments:
     """The clusters' moments without each fold in turn, and last with all of them."""
     parts = jax.vmap(lambda rows, cluster: _moments.of_rows(rows, cluster, slots))(rows, labels)
-
-    def add(pooled: Moments, fold: Array) -> tuple[Moments, None]:
-        part = jax.tree.map(lambda leaf: leaf[fold], parts)
-        counts = (jnp.arange(FOLDS + 1) != fold)[:, None] * part.population[None]
-        return jax.vmap(lambda a, n: _moments.pool(a, part._replace(population=n)))(
-            pooled, counts
-        ), None
-
-    start = jax.vmap(lambda _: _moments.empty(slots, rows.shape[-1], rows.dtype))(
-        jnp.arange(FOLDS + 1)
-    )
-    return lax.scan(add, _loops.varying(start), jnp.arange(FOLDS))[0]
+    counts = (jnp.arange(FOLDS + 1)[:, None] != jnp.arange(FOLDS)[None])[
+        ..., None
+    ] * parts.population[None]
+    return jax.vmap(lambda counted: _moments.pool_all(parts._replace(population=counted)))(counts)
 
 
 def _ordinary(
@@ -113,128 +121,147 @@ def _ordinary(
     return valid & (distances <= _tail.gross_beyond(ordered, valid.sum()))
 
 
-def crossfit(
+def _totals(values: Array, layout: Layout) -> Float[Array, "clusters ..."]:
+    return _moments.totals(
+        values.reshape(-1, *values.shape[2:]).astype(layout.spacings.dtype),
+        layout.near.ravel(),
+        len(layout.used),
+    )
+
+
+def _first(history: History) -> _Estimate:
+    responses = history.responses
+    filling = jnp.broadcast_to(
+        masked_mean(responses, ~jnp.isnan(responses), (0, 1)), responses.shape
+    )
+    unknown = jnp.full(responses.shape[-1], jnp.inf, responses.dtype)
+    return _Estimate(jnp.int32(1), history.valid, filling, unknown)
+
+
+def _gather(
     config: Config,
     history: History,
-    labels: Int[Array, "folds rows"],
-    slots: int,
+    layout: Layout,
+    unfitted: _lags.Lags,
+    past: _lags.Past,
+    estimate: _Estimate,
+) -> _Gathered:
+    """Fill the missing cells, take off the lags, and sum the kept rows by fold and cluster."""
+    conditions, responses, kept = history.conditions, history.responses, estimate.kept
+    dtype, observed, slots = responses.dtype, ~jnp.isnan(responses), len(layout.used)
+    least, most = _history.extent(responses, kept)
+    span = most - least
+    floor = jnp.maximum(
+        jnp.full_like(span, config.noise_floor),
+        2e-6 * span + 4 * jnp.finfo(dtype).eps * jnp.maximum(jnp.abs(least), jnp.abs(most)),
+    )
+    counted = observed & kept[..., None]
+    # Missing cells follow the readings near them, or they would hold the manifold where it is.
+    misses = _totals(jnp.where(counted, responses - estimate.filling, 0), layout)
+    nearby = _coverage.local_means(misses, _totals(counted, layout), layout.spacings)
+    filling = jnp.clip(estimate.filling + nearby[layout.near], least[None, None], most[None, None])
+    filled = jnp.where(observed, responses, filling)
+    members = jnp.where(kept, layout.labels, -1)
+    lags, unseen = _lags.fit(config, unfitted, past, filled, observed, members, slots)
+    delay = jax.vmap(partial(_lags.delay, lags))(past)
+    rows = jnp.concatenate([conditions, filled - delay.shift], axis=-1)
+    parts = _without_each_fold(rows, members, slots)
+    share = ratio(parts.population[FOLDS].astype(dtype), kept.sum())
+    within = dot(share, parts.variance[FOLDS, :, conditions.shape[-1] :])
+    dispersion = jnp.minimum(estimate.dispersion, 2 * within) + floor**2
+    return _Gathered(parts, dispersion, lags, delay, unseen, span, floor)
+
+
+def _krige_folds(
+    parts: Moments,
+    dispersion: Float[Array, " channels"],
+    scales: Float[Array, " conditions"],
+    number: Int[Array, ""],
+) -> kriging.Manifold:
+    """Each part's manifold. Length scales are searched last, once the outliers are gone."""
+    clusters = jax.tree.map(lambda leaf: leaf[FOLDS], parts)
+    steps = jnp.where(number == _ROUNDS, _SEARCH_STEPS, 0)
+    length_scales = search_length_scales(clusters, dispersion, scales, steps)
+    return _loops.each(lambda part: krige(part, dispersion, length_scales), parts)
+
+
+def _predict(
+    manifolds: kriging.Manifold, conditions: Float[Array, "folds rows conditions"]
+) -> tuple[Float[Array, "folds rows channels"], Float[Array, "folds rows channels"]]:
+    others = jax.tree.map(lambda leaf: leaf[:FOLDS], manifolds)
+    return jax.vmap(kriging.predict_channels)(others, conditions)
+
+
+def _assess(
+    history: History,
+    layout: Layout,
+    estimate: _Estimate,
+    gathered: _Gathered,
+    manifolds: kriging.Manifold,
+    predicted: tuple[Array, Array],
+) -> tuple[_Estimate, Crossfit]:
+    """Measure the noise on the held-out rows, and find the outliers among them."""
+    parts, dispersion, lags, delay, unseen, span, floor = gathered
+    valid, near, slots = history.valid, layout.near, len(layout.used)
+    observed = ~jnp.isnan(history.responses)
+    counted = observed & estimate.kept[..., None]
+    steady = history.responses - delay.shift
+    mean, variance = predicted[0] + unseen, predicted[1]
+    residuals = jnp.where(observed, steady - mean, 0)
+    # Where the manifold is in doubt, a residual says little about the noise.
+    certainty = 1 / (1 + ratio(variance + delay.variance, dispersion[None, None]))
+    credit = jnp.where(counted, certainty, 0)
+    noise = _noise.fit(
+        fold_totals(credit**2 * residuals**2, near, slots),
+        fold_totals(credit, near, slots),
+        layout.spacings,
+        floor**2,
+    )
+    local = jax.vmap(lambda table, cluster: table[cluster])(noise[:FOLDS], near) + delay.variance
+    standardized = (steady - mean) * lax.rsqrt(local + variance + floor[None, None] ** 2 + 1e-30)
+
+    dropped = counted.sum(axis=(0, 1)) < _FEWEST_READINGS
+    bare = _coverage.unseen(_totals(observed, layout), _totals(valid, layout), layout.spacings)
+    manifold, clusters = jax.tree.map(lambda leaf: leaf[FOLDS], (manifolds, parts))
+    reference = Reference(
+        manifold=manifold,
+        scales=layout.scales,
+        extent=layout.extent,
+        noise=noise[FOLDS],
+        floor=floor,
+        span=jnp.where(dropped, 0, span),
+        dropped=dropped,
+        unseen=bare & ~dropped[None],
+        cluster_boost=jnp.ones(slots, span.dtype),
+        channel_boost=jnp.ones_like(span),
+        edge=jnp.zeros((), span.dtype),
+        bend=jnp.zeros_like(span),
+    )
+    floored = ratio(floor**2, floor**2 + masked_mean(local + variance, counted, (0, 1)))
+    ordinary = _ordinary(standardized, valid, floored)
+    credit = jnp.where(ordinary[..., None] & observed, certainty, 0)
+    refined = ratio(jnp.sum(credit**2 * residuals**2, (0, 1)), credit.sum((0, 1)))
+    held_out = Expectation(mean, variance, local, layout.remoteness, near)
+    return (
+        _Estimate(estimate.number + 1, ordinary, mean + delay.shift, refined),
+        Crossfit(reference, clusters, held_out, estimate.kept, lags, steady),
+    )
+
+
+def crossfit(
+    stages: Stages,
+    config: Config,
+    history: History,
+    layout: Layout,
     unfitted: _lags.Lags,
     past: _lags.Past,
 ) -> Crossfit:
     """Krige in rounds. Each sets gross outliers aside and refines the noise for the next."""
-    conditions, responses, valid, _ = history
-    dtype, width = responses.dtype, conditions.shape[-1]
-    observed = ~jnp.isnan(responses)
-    low, high = _history.extent(conditions, valid)
-    scales = ratio(jnp.full_like(low, config.condition_weights), high - low)
 
-    flat_labels = labels.ravel()
-    layout = _moments.of_rows(conditions.reshape(len(flat_labels), width), flat_labels, slots)
-    used = layout.population > 0
-    near, remoteness = jax.vmap(lambda x: _reference.nearest(layout.mean, used, scales, x))(
-        conditions
-    )
-    apart = squared_distances(layout.mean, layout.mean.T, scales)
-    extent = jnp.sqrt(masked_mean(remoteness**2, valid))
-    elsewhere = leave_out(_fold_totals(jnp.ones_like(labels), labels, slots))[:FOLDS] > 0
-    _, unseen_by = jax.vmap(_reference.nearest, (None, 0, None, 0))(
-        layout.mean, elsewhere, scales, conditions
-    )
-    remoteness = jnp.where(jnp.isfinite(unseen_by), unseen_by, remoteness)
-    spacings = _coverage.in_spacings(apart, used)
+    def one_round(estimate: _Estimate) -> tuple[_Estimate, Crossfit]:
+        gathered = stages.light(_gather, config, history, layout, unfitted, past, estimate)
+        manifolds = stages.heavy(_krige_folds, *gathered[:2], layout.scales, estimate.number)
+        predicted = stages.heavy(_predict, manifolds, history.conditions)
+        return stages.light(_assess, history, layout, estimate, gathered, manifolds, predicted)
 
-    def totals(values: Array) -> Array:
-        return _fold_totals(values.astype(dtype), near, slots).sum(axis=0)
-
-    @jax.jit
-    def one_round(estimate: _Estimate, steps: Array) -> tuple[_Estimate, Crossfit]:
-        kept = estimate.kept
-        least, most = _history.extent(responses, kept)
-        span = most - least
-        floor = jnp.maximum(
-            jnp.full_like(span, config.noise_floor),
-            2e-6 * span + 4 * jnp.finfo(dtype).eps * jnp.maximum(jnp.abs(least), jnp.abs(most)),
-        )
-        counted = observed & kept[..., None]
-        # Missing cells follow the readings near them, or they would hold the manifold where it is.
-        readings, misses = totals(counted), jnp.where(counted, responses - estimate.filling, 0)
-        filling = estimate.filling + _coverage.local_means(totals(misses), readings, spacings)[near]
-        filled = jnp.where(
-            observed, responses, jnp.clip(filling, least[None, None], most[None, None])
-        )
-        members = jnp.where(kept, labels, -1)
-        lags, unseen = _lags.fit(config, unfitted, past, filled, observed, members, slots)
-        delay = jax.vmap(partial(_lags.delay, lags))(past)
-        steady = responses - delay.shift
-        rows = jnp.concatenate([conditions, filled - delay.shift], axis=-1)
-        parts = _without_each_fold(rows, members, slots)
-        clusters = jax.tree.map(lambda leaf: leaf[FOLDS], parts)
-        within = dot(
-            ratio(clusters.population.astype(dtype), kept.sum()), clusters.variance[:, width:]
-        )
-        dispersion = jnp.minimum(estimate.dispersion, 2 * within) + floor**2
-        length_scales = search_length_scales(clusters, dispersion, scales, steps)
-        manifolds = lax.map(lambda part: krige(part, dispersion, length_scales), parts)
-        others = jax.tree.map(lambda leaf: leaf[:FOLDS], manifolds)
-        mean, variance = jax.vmap(kriging.predict_channels)(others, conditions)
-        mean += unseen
-
-        residuals = jnp.where(observed, steady - mean, 0)
-        # Where the manifold is in doubt, a residual says little about the noise.
-        certainty = 1 / (1 + ratio(variance + delay.variance, dispersion[None, None]))
-        credit = jnp.where(counted, certainty, 0)
-        noise = _noise.fit(
-            _fold_totals(credit**2 * residuals**2, near, slots),
-            _fold_totals(credit, near, slots),
-            apart,
-            used,
-            floor**2,
-        )
-        local = jax.vmap(lambda table, cluster: table[cluster])(noise[:FOLDS], near)
-        local += delay.variance
-        standardized = (steady - mean) * lax.rsqrt(
-            local + variance + floor[None, None] ** 2 + 1e-30
-        )
-
-        dropped = counted.sum(axis=(0, 1)) < _FEWEST_READINGS
-        reference = Reference(
-            manifold=jax.tree.map(lambda leaf: leaf[FOLDS], manifolds),
-            scales=scales,
-            extent=extent,
-            noise=noise[FOLDS],
-            floor=floor,
-            span=jnp.where(dropped, 0, span),
-            dropped=dropped,
-            unseen=_coverage.unseen(totals(observed), totals(valid), spacings) & ~dropped[None],
-            cluster_boost=jnp.ones(slots, dtype),
-            channel_boost=jnp.ones_like(span),
-            edge=jnp.zeros((), dtype),
-            bend=jnp.zeros_like(span),
-        )
-        floored = ratio(floor**2, floor**2 + masked_mean(local + variance, counted, (0, 1)))
-        ordinary = _ordinary(standardized, valid, floored)
-        credit = jnp.where(ordinary[..., None] & observed, certainty, 0)
-        following = _Estimate(
-            ordinary,
-            mean + delay.shift,
-            ratio(jnp.sum(credit**2 * residuals**2, (0, 1)), credit.sum((0, 1))),
-        )
-        return following, Crossfit(
-            reference,
-            clusters,
-            Expectation(mean, variance, local, remoteness, near),
-            kept,
-            lags,
-            steady,
-        )
-
-    filling = jnp.broadcast_to(masked_mean(responses, observed, (0, 1)), responses.shape)
-    first = _Estimate(valid, filling, jnp.full(responses.shape[-1], jnp.inf, dtype))
-    blank = jax.tree.map(jnp.zeros_like, one_round.eval_shape(first, jnp.int32(0))[1])
-    # Length scales are searched in the last round only, once the outliers are gone.
-    steps = jnp.array([0, 0, _SEARCH_STEPS], jnp.int32)
-    return lax.scan(
-        lambda carry, n: (_loops.varying(one_round(carry[0], n)), None),
-        _loops.varying((first, blank)),
-        steps,
-    )[0][1]
+    return stages.repeat(_ROUNDS, one_round, stages.light(_first, history))

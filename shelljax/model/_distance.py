@@ -107,7 +107,7 @@ def fit_steadiness(
     shares: Float[Array, " channels"],
     keep: Bool[Array, " rows"],
 ) -> Float[Array, " channels"]:
-    """Each channel's factor in the trend: 1 for the steadiest, and less for those that wander.
+    """Each channel's factor in the trend: 1 if it is steady, and less if it wanders.
 
     Averaging does not shrink a slow wander, which would set the trend's limit for all channels.
     """
@@ -115,8 +115,7 @@ def fit_steadiness(
     _, trend = _trend.scan(smoother, start, weighted, sizes.length, boost, keep)
     white = shares * smoother.smoothing / (2 - smoother.smoothing)
     excess = ratio(masked_mean(trend.average**2, keep[:, None], 0), _WANDERS * white)
-    steadiness = lax.rsqrt(jnp.maximum(excess, 1))
-    return steadiness / steadiness.max()
+    return lax.rsqrt(jnp.maximum(excess, 1))
 
 
 def compare(

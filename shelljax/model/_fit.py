@@ -1,6 +1,7 @@
 """The fit: history, clusters, manifold, metric, limits."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,12 +19,14 @@ from shelljax.model import (
     _crossfit,
     _history,
     _lags,
+    _layout,
     _reference,
     _resampling,
 )
 from shelljax.model._calibration import Calibration
 from shelljax.model._config import Config
 from shelljax.model._reference import Reference
+from shelljax.model._stages import Stages
 
 FEWEST_ROWS = 30
 
@@ -118,32 +121,59 @@ def fit(
     To leave a row out, blank its responses only, and the lags still follow its conditions.
     `elapsed` is as for `scan`.
     """
-    return fit_and_test(config, conditions, responses, elapsed)[0]
-
-
-def fit_and_test(
-    config: Config, conditions: Array | None, responses: Array, elapsed: ArrayLike | None
-) -> tuple[Model, HeldOut]:
-    """`fit`, and how its history looks from the other folds."""
     conditions, responses = jax.lax.stop_gradient(as_rows(conditions, responses))
-    (rows, width), channels = conditions.shape, responses.shape[1]
-    if rows < FEWEST_ROWS:
-        raise InputError(f"A fit needs at least {FEWEST_ROWS} rows, and has {rows}.")
-    config = as_arrays(config, width, channels, responses.dtype)
-    lags = _lags.blank(config, conditions, channels)
+    if len(responses) < FEWEST_ROWS:
+        raise InputError(f"A fit needs at least {FEWEST_ROWS} rows, and has {len(responses)}.")
+    return in_stages(Stages(), config, conditions, responses, elapsed, responses.shape[1])[0]
+
+
+def in_stages(
+    stages: Stages,
+    config: Config,
+    conditions: Float[Array, "rows conditions"],
+    responses: Float[Array, "rows channels"],
+    elapsed: ArrayLike | None,
+    channels: Int[ArrayLike, ""],
+) -> tuple[Model, HeldOut]:
+    """`fit`, and how its history looks from the other folds.
+
+    Responses past the first `channels` are padding, all NaN, and change nothing for the others.
+    """
+    config, history, lags, past, counts = stages.light(
+        _deal, config, conditions, responses, elapsed
+    )
+    rows, width = conditions.shape[-2:]
+    lay_out = partial(_layout.find, slots=_config.capacity(config, rows, width))
+    layout = stages.heavy(lay_out, config, history.conditions, history.valid)
+    fitted = _crossfit.crossfit(stages, config, history, layout, lags, past)
+    steady = history._replace(responses=fitted.steady)
+    if config.sigma_m == "bootstrap":
+        fitted = stages.heavy(_resampling.replace_sigma_m, steady, fitted)
+    calibrated = _calibration.calibrate(stages, config, steady, fitted, channels)
+    return stages.light(_assemble, config, history, fitted, *calibrated, *counts)
+
+
+def _deal(config: Config, conditions: Array, responses: Array, elapsed: ArrayLike | None) -> tuple:
+    """The settings as arrays, the folds, no lags yet, their past, and two counts of rows."""
+    config = as_arrays(config, conditions.shape[1], responses.shape[1], responses.dtype)
+    lags = _lags.blank(config, conditions, responses.shape[1])
     _, past = _lags.follow(lags, _lags.init(lags), conditions, responses, elapsed)
     conditions, responses, present = _history.clean(conditions, responses)
     history = _history.deal(conditions, responses, _history.plausible(conditions, present))
-    slots = _config.capacity(config, rows, width)
-    labels = _history.cluster(config, history, slots)
-    fitted = _crossfit.crossfit(
-        config, history, labels, slots, lags, jax.tree.map(lambda part: part[history.source], past)
-    )
-    steady = history._replace(responses=fitted.steady)
-    if config.sigma_m == "bootstrap":
-        fitted = _resampling.replace_sigma_m(steady, fitted)
-    calibration, findings = _calibration.calibrate(config, steady, fitted)
-    reference = fitted.reference._replace(edge=jnp.asarray(jnp.inf, responses.dtype))
+    counts = present.sum(dtype=jnp.int32), _activity.longest_repeat(responses, present)
+    return config, history, lags, jax.tree.map(lambda part: part[history.source], past), counts
+
+
+def _assemble(
+    config: Config,
+    history: _history.History,
+    fitted: _crossfit.Crossfit,
+    calibration: Calibration,
+    findings: _calibration.Findings,
+    rows: Int[Array, ""],
+    longest_repeat: Int[Array, ""],
+) -> tuple[Model, HeldOut]:
+    reference = fitted.reference._replace(edge=jnp.full_like(fitted.reference.edge, jnp.inf))
     if config.method == "calibrated":
         remoteness, valid = fitted.held_out.remoteness.ravel(), history.valid.ravel()
         reference = _reference.with_edges(reference, fitted.clusters, remoteness, valid)
@@ -157,15 +187,14 @@ def fit_and_test(
         )
     )
     summary = Summary(
-        ok=present.sum() >= FEWEST_ROWS,
-        rows=present.sum(dtype=jnp.int32),
-        set_aside=(present.sum() - findings.used.sum()).astype(jnp.int32),
+        ok=rows >= FEWEST_ROWS,
+        rows=rows,
+        set_aside=(rows - findings.used.sum()).astype(jnp.int32),
         independent=findings.independent,
         explained=jnp.where(fitted.reference.span > 0, jnp.clip(1 - ratio(left, spread), 0, 1), 0),
         held_out_rates=findings.held_out_rates,
     )
-    longest_repeat = _activity.longest_repeat(responses, present)
-    rounding = jnp.zeros(channels, responses.dtype)
+    rounding = jnp.zeros_like(reference.floor)
     parts = fitted.clusters, reference, calibration, longest_repeat, rounding, fitted.lags
     row = jnp.where(history.valid, history.source, -1)
     held_out = HeldOut(row, fitted.steady - fitted.held_out.mean, fitted.held_out.cluster)

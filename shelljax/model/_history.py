@@ -101,21 +101,24 @@ def extent(values: Float[Array, "... columns"], keep: Bool[Array, "..."]) -> tup
     return jnp.where(low <= high, low, 0), jnp.where(low <= high, high, 0)
 
 
-def cluster(config: Config, history: History, slots: int) -> Int[Array, "folds rows"]:
+def cluster(
+    config: Config,
+    conditions: Float[Array, "folds rows conditions"],
+    valid: Bool[Array, "folds rows"],
+    slots: int,
+) -> Int[Array, "folds rows"]:
     """Each row's cluster, or -1 for padding."""
-    conditions = jnp.where(history.valid[..., None], history.conditions, jnp.nan)
+    conditions = jnp.where(valid[..., None], conditions, jnp.nan)
     rows = in_time_order(conditions)
     columns = rows.shape[1]
     if columns == 0:
-        return jnp.where(history.valid, 0, -1).astype(jnp.int32)
+        return jnp.where(valid, 0, -1).astype(jnp.int32)
     if config.bins is not None:
-        grid = binning.Config((config.bins,) * columns, *extent(conditions, history.valid))
+        grid = binning.Config((config.bins,) * columns, *extent(conditions, valid))
         return in_folds(
             binning.scan(grid, binning.init(grid, columns, rows.dtype), rows)[1].cluster
         )
-    automatic = jnp.maximum(
-        history.valid.sum() // _config.ROWS_PER_CLUSTER, _config.FEWEST_CLUSTERS
-    )
+    automatic = jnp.maximum(valid.sum() // _config.ROWS_PER_CLUSTER, _config.FEWEST_CLUSTERS)
     setup = clusterer.Config(
         slots,
         (True,) * columns,

@@ -14,8 +14,8 @@ from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from shelljax.core import _averages, _loops, _moments
-from shelljax.core._numerics import dot, leave_out, ratio, rows_dot
+from shelljax.core import _averages, _moments
+from shelljax.core._numerics import cholesky, dot, leave_out, ratio, rows_dot
 from shelljax.model import _history
 from shelljax.model._config import Config
 from shelljax.model._history import BLOCKS, FOLDS
@@ -154,12 +154,11 @@ def fit(
     x = _within(jnp.concatenate([past.drivers, trailing], axis=-1), labels, slots)
     y = _within(responses, labels, slots)
     grams, moments = (leave_out(dot(x.swapaxes(1, 2), part)) / rows for part in (x, y))
-    factorize = _loops.unbatched_on_cpu(lambda matrix: (jnp.linalg.cholesky(matrix),))
 
     def solve(ridge: Array) -> tuple[Array, Array]:
         penalty = jnp.diag(jnp.where(jnp.arange(x.shape[-1]) < width, _RIDGES[0], ridge))
         solved = lax.map(
-            lambda one: cho_solve((factorize(one[0] + penalty)[0], True), one[1]), (grams, moments)
+            lambda one: cho_solve((cholesky(one[0] + penalty), True), one[1]), (grams, moments)
         )
         errors = jnp.where(observed, y - dot(x, solved[:FOLDS]), 0)
         return solved[:, width:], jnp.nan_to_num(jnp.sum(errors**2, axis=1), nan=jnp.inf)

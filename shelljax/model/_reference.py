@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import kriging
 from shelljax.core._moments import Moments
-from shelljax.core._numerics import dot, quantiles, ratio, sqrt, squared_distances
-from shelljax.core._reductions import smallest, sort_kept
+from shelljax.core._numerics import dot, norm, quantiles, ratio, squared_distances
+from shelljax.core._reductions import about_smallest, sort_kept
 from shelljax.model._config import Config
 
 # A standardized residual is clipped here, so that no distance overflows.
@@ -63,9 +63,11 @@ def nearest(
     conditions: Float[Array, "rows conditions"],
 ) -> tuple[Int[Array, " rows"], Float[Array, " rows"]]:
     """Each row's nearest cluster, and the distance to it. No gradient passes."""
-    squares = squared_distances(*lax.stop_gradient((conditions, centroids.T, scales)))
-    index, square = smallest(jnp.where(used[None], squares, jnp.inf))
-    return index, sqrt(square)
+    conditions, centroids, scales = lax.stop_gradient((conditions, centroids, scales))
+    squares = squared_distances(conditions, centroids.T, scales)
+    index = about_smallest(jnp.where(used[None], squares, jnp.inf))
+    distance = norm((conditions - centroids[index]) * scales[None])
+    return index, jnp.where(used[index], distance, jnp.inf)
 
 
 def expect(reference: Reference, conditions: Float[Array, "rows conditions"]) -> Expectation:

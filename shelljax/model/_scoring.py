@@ -3,7 +3,6 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Int8
@@ -135,15 +134,6 @@ def limits(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:
     return shell.score(row_shell, row), shell.score(trend_shell, trend)
 
 
-@_loops.scanned
-def _alarms(
-    config: alarm.Config, state: alarm.State, row: tuple[Array, Array]
-) -> tuple[alarm.State, alarm.Info]:
-    severity, fresh = row
-    state = jax.tree.map(lambda leaf: jnp.where(fresh, jnp.zeros_like(leaf), leaf), state)
-    return alarm.step(config, state, severity)
-
-
 def judge(
     model: Model,
     state: State,
@@ -212,7 +202,7 @@ def judge(
     quiet = frozen | (distances.distance < calibration.quiet) & ~residuals.doubtful
     severity = jnp.where(frozen, fast, jnp.maximum(jnp.maximum(fast, slow), signs.averaged))
     severity = jnp.where(judged, severity, jnp.nan)
-    alarms, raised = _alarms(config.alarms, state.alarm, (severity, fresh))
+    alarms, raised = alarm.scan(config.alarms, state.alarm, severity, fresh)
     unfamiliar = residuals.remote | residuals.guessed | (score > row_limit) & (fast <= 1)
     status = jnp.select(
         [~running, ~present, warming, raised.alarm, unfamiliar, quiet],

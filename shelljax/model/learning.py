@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
@@ -61,6 +60,8 @@ def learn(
     step that does best on the last 20 % is kept. Faulty rows are split 80 to 20. `vmap` over
     `config` or `learning_rate` runs many experiments in one call.
     """
+    import optax  # Slow to import, and seldom needed.
+
     conditions, responses = _fit.as_rows(conditions, responses)
     config = _fit.as_arrays(config, conditions.shape[1], responses.shape[1], responses.dtype)
     present = _history.clean(conditions, responses)[2]

@@ -260,8 +260,13 @@ def take_in(setting: Setting, batch: Batch, read_as: Names, stream: Stream) -> I
         *(np.array([line[at] for line in lines], p.dtype) for at, p in enumerate(Stuck.none()))
     )
     x, y = stack("x", batch.conditions, 0), stack("y", batch.responses, 1)
+    unchanged = x is batch.conditions and not read_as.modes, y is batch.responses
+    resident = (
+        batch.resident[0] if unchanged[0] else None,
+        batch.resident[1] if unchanged[1] else None,
+    )
     return Intake(
-        Batch(batch.assets, x, y, batch.running, batch.time, padded("elapsed"), errors),
+        Batch(batch.assets, x, y, batch.running, batch.time, padded("elapsed"), errors, resident),
         stack("readings", batch.responses, 1),
         padded("copies"),
         padded("strange"),

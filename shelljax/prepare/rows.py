@@ -128,6 +128,13 @@ def read(
     return batch, Columns(inputs, channels)
 
 
+def as_given(given: Any, read: Stack) -> object:
+    """The user's own array, if it is one for the whole stack and has rows and columns as read."""
+    if isinstance(read, list):
+        given, read = given[0] if given is not None and len(read) == 1 else None, read[0]
+    return given if getattr(given, "shape", None) == read.shape else None
+
+
 def without(batch: Batch, off: Stack | None) -> Batch:
     """The batch with more rows marked as not running."""
     if off is None:

@@ -60,7 +60,8 @@ class Batch:
     """The rows of some members of a fleet. `assets` gives each member's position in the fleet.
 
     `elapsed` counts the model's intervals since the row before, where times tell. `rounding` is
-    the error of readings that are coarser than the history's, if any is.
+    the error of readings that are coarser than the history's, if any is. `resident` holds the
+    conditions and the responses as they were given, while those still have the same values.
     """
 
     assets: np.ndarray
@@ -70,6 +71,7 @@ class Batch:
     time: Stack | None = None
     elapsed: np.ndarray | None = None
     rounding: Stack | None = None
+    resident: tuple[object, object] = (None, None)
 
     @cached_property
     def lengths(self) -> np.ndarray:

@@ -1,0 +1,132 @@
+"""Compiled programs on disk, under keys that need no tracing.
+
+An entry is its content's SHA-256 followed by that content. Whatever goes wrong with one, the
+caller is told only that there is none.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+from shelljax import _atomic
+from shelljax.errors import InputError
+
+# About 300 shapes of history. The entries used longest ago make room.
+MOST_BYTES = 2**29
+_SUFFIX, _DIGEST = ".program", 32
+# JAX's settings that change what is traced or compiled.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_optimization_level",
+)
+
+
+def folder() -> Path | None:
+    """Where the entries are, or None if the cache is turned off."""
+    if chosen := os.environ.get("SHELLJAX_CACHE"):
+        return None if chosen.lower() == "off" else Path(chosen)
+    if chosen := jax.config.values["jax_compilation_cache_dir"]:
+        return None if "://" in str(chosen) else Path(chosen, "shelljax")
+    for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
+        if os.path.isabs(base := os.environ.get(name, "")):
+            return Path(base, "shelljax")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "shelljax"
+
+
+def _is_ours(path: Path) -> bool:
+    """Entries are executed, so nobody else may be able to write them."""
+    status = path.stat()
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & 0o022
+    )
+
+
+def _processor() -> str:
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        wanted = ("model name", "flags", "Features", "CPU part")
+        return "".join(sorted({line for line in lines if line.startswith(wanted)}))
+    return platform.processor() + platform.node()
+
+
+@cache
+def _installation() -> bytes:
+    """A digest of the code that is traced, the compiler, and the processor."""
+    versions = sys.version, jax.__version__, jaxlib.__version__
+    digest = hashlib.sha256(repr((versions, platform.machine(), _processor())).encode())
+    package = Path(__file__).parents[1]
+    for layer in ("core", "model", "engine", "values"):
+        for source in sorted((package / layer).glob("*.py*")):
+            digest.update(source.read_bytes())
+    return digest.digest()
+
+
+def settings() -> tuple[Any, ...]:
+    """The part of a key that can change while a process runs."""
+    return tuple(getattr(jax.config, name) for name in _SETTINGS)
+
+
+def _entry(name: str, devices: Sequence[Any]) -> Path | None:
+    if (home := folder()) is None or jax.process_count() > 1:
+        return None
+    hardware = [(one.id, one.device_kind, one.client.platform_version) for one in devices]
+    flags = [os.environ.get(flag) for flag in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    key = _installation() + repr((name, hardware, flags, os.cpu_count())).encode()
+    return home / (hashlib.sha256(key).hexdigest() + _SUFFIX)
+
+
+def load(name: str, devices: Sequence[Any]) -> tuple[jax.stages.Compiled, bool] | None:
+    """The program stored under this name on a machine like this, and whether it calls LAPACK."""
+    with suppress(Exception):
+        if (path := _entry(name, devices)) and _is_ours(path.parent) and _is_ours(path):
+            stored = path.read_bytes()
+            if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
+                with suppress(OSError):
+                    path.touch()
+                parts, lapack = pickle.loads(zlib.decompress(stored[_DIGEST:]))
+                return serialize_executable.deserialize_and_load(
+                    *parts, backend=devices[0].client, execution_devices=devices
+                ), lapack
+    return None
+
+
+def store(name: str, devices: Sequence[Any], program: jax.stages.Compiled) -> None:
+    """Keep the program, if the disk and the backend allow."""
+    refusals = OSError, RuntimeError, ValueError, InputError, pickle.PicklingError
+    with suppress(*refusals):
+        if not (path := _entry(name, devices)):
+            return
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_ours(path.parent):
+            return
+        parts = serialize_executable.serialize(program)
+        content = zlib.compress(pickle.dumps((parts, b"lapack_" in parts[0])), 1)
+        _atomic.write(path, hashlib.sha256(content).digest() + content)
+        path.chmod(0o600)
+        _trim(path.parent)
+
+
+def _trim(home: Path) -> None:
+    entries = []
+    for path in home.glob(f"*{_SUFFIX}"):
+        with suppress(OSError):  # Another process may be trimming too.
+            entries.append((path.stat(), path))
+    room = MOST_BYTES
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
+        room -= status.st_size
+        if room < 0:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,183 @@
+"""From a pure function and the shapes of its arguments to a compiled program.
+
+A program is looked for in memory, then on disk, and only then traced. It compiles on a thread, so
+that the next one can be traced meanwhile.
+"""
+
+import gc
+import secrets
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import SingleDeviceSharding
+from jaxtyping import PyTree
+
+from shelljax.core import _loops
+from shelljax.engine import cache as disk
+from shelljax.engine.devices import Devices
+
+# Each holds some memory mappings, of which Linux allows a process 65,530.
+_MOST_LOADED = 512
+# A job of up to this many readings runs in less time than optimizing its programs would take.
+SMALL_JOB = 2**17
+
+
+class _Built(NamedTuple):
+    shapes: PyTree
+    compiled: Future[jax.stages.Compiled]
+
+
+_loaded: OrderedDict[tuple[Any, ...], _Built] = OrderedDict()
+_building = threading.RLock()
+
+
+def _name(function: Any) -> str:
+    """What tells a function from all others, in any process."""
+    if isinstance(function, partial):
+        given = [_name(part) for part in function.args], sorted(function.keywords.items())
+        return _name(function.func) + repr(given)
+    if not callable(function):
+        return repr(function)
+    if "<" in function.__qualname__:
+        raise TypeError(f"{function.__qualname__} has no lasting name. Use functools.partial.")
+    return f"{function.__module__}.{function.__qualname__}"
+
+
+@cache
+def prepare_lapack() -> None:
+    """JAX binds LAPACK when it first lowers a call to it, which a stored program has skipped."""
+    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(
+        lowering_platforms=("cpu",)
+    )
+
+
+@contextmanager
+def _tracing_quickly() -> Iterator[None]:
+    """Noting source lines, and searching new objects for garbage, are a third of tracing."""
+    setting, collecting = "jax_traceback_in_locations_limit", gc.isenabled()
+    lines = jax.config.values[setting]
+    jax.config.update(setting, 0)
+    gc.disable()
+    try:
+        yield
+    finally:
+        jax.config.update(setting, lines)
+        if collecting:
+            gc.enable()
+
+
+@dataclass(frozen=True)
+class Program:
+    """`function` of one device's part, run on every device with no traffic between them.
+
+    On a CPU a `quick` program is compiled without optimization. The choice depends on the job
+    alone, never on what was compiled before, so the same call always rounds alike. No argument is
+    donated: an interrupt would leave the caller holding deleted arrays. `meanwhile` is called
+    if there is a compilation to wait for.
+    """
+
+    devices: Devices
+    function: Callable[..., PyTree]
+    quick: bool = False
+    meanwhile: Callable[[], None] | None = None
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        compiled = self._built(arguments).compiled
+        if self.meanwhile and not compiled.done():
+            self.meanwhile()
+        return compiled.result()(*arguments)
+
+    def prepare(self, *arguments: PyTree) -> PyTree:
+        """Start compiling for arguments of these shapes, and give the shapes of the result."""
+        return self._built(arguments).shapes
+
+    def _built(self, arguments: tuple[PyTree, ...]) -> _Built:
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        forms = self.devices.platform
+        name = _name(self.function), tree, shapes, self.quick, forms, disk.settings()
+        key = self.devices, *name
+        with _building:
+            built = _loaded.get(key)
+            if built is None or (built.compiled.done() and built.compiled.exception()):
+                built = _loaded[key] = self._build(repr(name), arguments, forms)
+                if len(_loaded) > _MOST_LOADED:
+                    _loaded.popitem(last=False)
+            _loaded.move_to_end(key)
+        return built
+
+    def _build(self, name: str, arguments: tuple[PyTree, ...], forms: str) -> _Built:
+        devices, future = self.devices, Future[jax.stages.Compiled]()
+        if (stored := disk.load(name, devices.all)) is not None:
+            if stored[1]:
+                prepare_lapack()
+            future.set_result(stored[0])
+            return _Built(stored[0].out_info, future)
+        with _tracing_quickly(), _loops.platform(forms):
+            lowered = self.lower(*arguments)
+
+        def compile_() -> None:
+            try:
+                compiled = lowered.compile(self._options())
+                disk.store(name, devices.all, compiled)
+                future.set_result(compiled)
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=compile_, name="shelljax-compile").start()
+        return _Built(lowered.out_info, future)
+
+    def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
+        """The program before it is compiled."""
+        function, where = self.function, SingleDeviceSharding(self.devices.all[0])
+        if len(self.devices.all) > 1:
+            where = self.devices.sharding
+            function = jax.shard_map(
+                function,
+                mesh=where.mesh,
+                in_specs=where.spec,
+                out_specs=where.spec,
+                check_vma=False,
+            )
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(
+                leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), sharding=where
+            ),
+            arguments,
+        )
+        # A program that comes out of JAX's own cache loses its code when stored again (JAX 0.10).
+        # Under a new name it is never found there.
+        function = partial(function)
+        function.__name__ = f"shelljax_{secrets.token_hex(8)}"  # type: ignore[attr-defined]
+        return jax.jit(function, out_shardings=where).lower(*shapes)
+
+    def _options(self) -> dict[str, Any] | None:
+        if self.devices.all[0].platform != "cpu":
+            return None
+        options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
+        if self.quick:
+            options["xla_backend_optimization_level"] = 0
+        # JAX 0.10 still has XLA's older CPU code generator, which compiles in half the time.
+        if jax.__version_info__[:2] == (0, 10):
+            options["xla_cpu_use_fusion_emitters"] = False
+        return options
+
+
+def _over_assets(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def over_assets(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`vmap`, except that a lone asset runs as the unbatched program, which compiles faster."""
+    return partial(_over_assets, function)

@@ -1,0 +1,40 @@
+"""Run a fit as several programs, which compile side by side and are kept one by one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+from jaxtyping import PyTree
+
+from shelljax.engine.devices import Devices
+from shelljax.engine.programs import Program, over_assets
+from shelljax.model._stages import Round, Stages
+
+
+@dataclass(frozen=True)
+class Compiled(Stages):
+    """Each stage is a program over a leading axis of assets. A `rehearsal` passes only shapes."""
+
+    devices: Devices
+    small: bool
+    rehearsal: bool = False
+
+    def _run(self, stage: Callable[..., PyTree], arguments: PyTree, quick: bool) -> PyTree:
+        program = Program(self.devices, over_assets(stage), quick)
+        return program.prepare(*arguments) if self.rehearsal else program(*arguments)
+
+    def light(self, stage: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        return self._run(stage, arguments, self.small)
+
+    def heavy(self, stage: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        return self._run(stage, arguments, False)
+
+    def repeat(self, times: int, one_round: Round, estimate: PyTree) -> PyTree:
+        for _ in range(1 if self.rehearsal else times):
+            estimate, result = one_round(estimate)
+        return result
+
+    def prepare(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
+        """Start compiling all the stages of `function(stages, *arguments)`."""
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
+        function(replace(self, rehearsal=True), *shapes)

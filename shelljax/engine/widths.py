@@ -1,0 +1,79 @@
+"""Pad channels to a few widths, so that one more channel seldom compiles anything.
+
+Which axes run over the channels is read from the shape annotations of the trees' own classes.
+"""
+
+from dataclasses import fields, is_dataclass, replace
+from functools import cache
+from typing import Any, get_args
+
+import numpy as np
+from jaxtyping import PyTree
+
+from shelljax.core import metric
+from shelljax.model import monitor
+
+# A processor works on this many floats at once, so the padding is all but free.
+_STEP = 8
+
+
+def padded(channels: int) -> int:
+    """The width that this many channels run at. A metric of low rank would feel the padding."""
+    return channels + -channels % _STEP if channels <= metric.DENSE_CHANNELS else channels
+
+
+@cache
+def _axes(kind: type, field: str) -> tuple[tuple[int, int], ...]:
+    """The axes, from the end, that run over the channels, and the entries after those."""
+    annotation = kind.__annotations__[field]
+    shape = next(
+        (one.dim_str for one in (annotation, *get_args(annotation)) if hasattr(one, "dim_str")), ""
+    )
+    names = [name.lstrip("*#") for name in shape.split()]
+    after = {"channels": 0, "columns": 0, "rank": 0, "channels+1": 1}
+    return tuple(
+        (axis - len(names), after[name]) for axis, name in enumerate(names) if name in after
+    )
+
+
+def resized(tree: PyTree, change: int, mode: Any = "constant") -> PyTree:
+    """A host tree with this many channels more, filled as by `np.pad`, or fewer."""
+    if not change:
+        return tree
+
+    def resize(name: str) -> Any:
+        value = getattr(tree, name)
+        if not isinstance(value, np.ndarray):
+            return resized(value, change, mode)
+        for axis, after in _axes(type(tree), name):
+            if value.shape[axis]:
+                own, last = np.split(value, [value.shape[axis] - after], axis)
+                if change > 0:
+                    widths = [(0, 0)] * value.ndim
+                    widths[axis] = 0, change
+                    own = np.pad(own, widths, mode)
+                else:
+                    own = np.split(own, [change], axis)[0]
+                value = np.concatenate([own, last], axis)
+        return value
+
+    if is_dataclass(tree):
+        return replace(tree, **{field.name: resize(field.name) for field in fields(tree)})  # type: ignore[type-var]
+    return type(tree)(*map(resize, tree._fields)) if hasattr(tree, "_fields") else tree
+
+
+def widened(model: monitor.Model, change: int) -> monitor.Model:
+    """Host models with more channels, which are dropped and take no part in any distance."""
+    copied, empty = resized(model, change, "edge"), resized(model, change)
+    added = np.arange(empty.rounding.shape[-1]) >= model.rounding.shape[-1]
+    reference = copied.reference._replace(
+        span=empty.reference.span,
+        unseen=empty.reference.unseen,
+        dropped=copied.reference.dropped | added,
+    )
+    learned = empty.calibration.metric
+    learned = learned._replace(
+        precision=np.where(added, np.float32(metric.PADDING), learned.precision)
+    )
+    calibration = copied.calibration._replace(metric=learned, shares=empty.calibration.shares)
+    return copied._replace(reference=reference, calibration=calibration, rounding=empty.rounding)

@@ -1,0 +1,103 @@
+"""The parallel forms that accelerators take give what the CPU's loops give."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from shelljax.core import _trend, alarm, clusterer
+from shelljax.model import _activity
+from tests.accelerated import both, with_turns
+
+ROWS = 300
+
+
+def same(found, tolerance=0):
+    jax.tree.map(
+        lambda a, b: assert_allclose(np.float64(a), np.float64(b), tolerance, tolerance), *found
+    )
+
+
+def test_the_counter_sees_nested_and_open_ended_loops():
+    def loops(n):
+        inner = jax.jit(lambda x: jax.lax.while_loop(lambda y: y < x + n, lambda y: y + 1, x))
+        return jax.lax.fori_loop(0, 3, lambda _, x: inner(x), 0)
+
+    assert with_turns(loops, 5)(5) == (3 + 3 * 5, 15)
+
+
+def in_two_parts(scan, state, *rows):
+    """The second part starts from a state that is in use."""
+    parts = jax.tree.map(lambda leaf: leaf.reshape(2, -1, *leaf.shape[1:]), rows)
+    return jax.lax.scan(
+        lambda state, part: (lambda after, info: (after, (after, info)))(*scan(state, *part)),
+        state,
+        parts,
+    )[1]
+
+
+def alarms(config, *rows):
+    return in_two_parts(lambda *given: alarm.scan(config, *given), alarm.init(config), *rows)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_alarms(seed):
+    rng = np.random.default_rng(seed)
+    window = rng.integers(1, 33 if seed % 2 else 4)
+    config = alarm.Config(rng.integers(1, min(window, 4) + 1), window, *rng.integers(1, 8, 2))
+    severity = np.exp(rng.normal(-rng.uniform(0, 2), 1, ROWS)).round(1)
+    severity[rng.random(ROWS) < 0.2] = np.nan
+    same(both(alarms, config, severity, rng.random(ROWS) < 0.03))
+
+
+def activity(*rows):
+    return in_two_parts(_activity.scan, _activity.init(), *rows)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_activity(seed):
+    rng = np.random.default_rng(seed)
+    responses = np.cumsum(rng.random((ROWS, 2)) < 0.1, axis=0, dtype=np.float32)
+    same(both(activity, responses, *(rng.random(ROWS) < share for share in (0.8, 0.9, 0.03))))
+
+
+def trends(config, residuals, *rows):
+    length = jnp.linalg.norm(residuals, axis=1)
+    start = _trend.init(4, residuals.dtype)
+    return in_two_parts(lambda *given: _trend.scan(config, *given), start, residuals, length, *rows)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_trend_restarts_on_the_same_rows(seed):
+    rng = np.random.default_rng(seed)
+    residuals = rng.normal(size=(ROWS, 4)) + 3 * (np.arange(ROWS) % 47 < 20)[:, None]
+    rows = rng.uniform(1, 1.2, ROWS), rng.random(ROWS) < 0.9, rng.random(ROWS) < 0.01
+    with jax.enable_x64():
+        found = both(trends, _trend.Config(0.05, 6.0, 1.0, 0.3, 20.0), residuals, *rows)
+    assert found[0][1].restarts.sum() > 2
+    same(found, 1e-12)
+
+
+def clusters(config, rows):
+    states, infos = in_two_parts(
+        lambda *given: clusterer.scan(config, *given), clusterer.init(config), rows
+    )
+    labels = clusterer.labels(config, jax.tree.map(jnp.ravel, infos))
+    return states._replace(clearance=None), infos, labels
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_clusterer_decides_as_it_does_row_by_row(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(2200, 3))
+    rows = np.cumsum(rows, axis=0) if seed % 2 else rows
+    rows[rng.random(len(rows)) < 0.05, 2] = np.nan
+    config = clusterer.Config(
+        12, (True, True, False), cdist=[1.5, 0.5, 3.0][seed % 3], in_use=7 + seed
+    )
+    with jax.enable_x64():
+        found = both(clusters, config, rows)
+    assert (found[0][1].fused_into >= 0).any()
+    assert_array_equal(found[0][2], found[1][2])
+    same(found, 1e-9)

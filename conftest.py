@@ -1,13 +1,16 @@
 """Settings for the tests and the doctests."""
 
 import gc
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
 # Most of the tests' time is compilation, and many compile the same programs.
-jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
+_CACHE = Path(__file__).parent / ".jax_cache"
+os.environ["SHELLJAX_CACHE"] = str(_CACHE / "shelljax")
+jax.config.update("jax_compilation_cache_dir", str(_CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 # The rest is tracing, which these two shorten.
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -4,7 +4,9 @@ The compiled programs ask the host which step is out, so each set compiles only 
 """
 
 import argparse
+import os
 import warnings
+from functools import wraps
 from pathlib import Path
 
 import jax
@@ -54,7 +56,7 @@ def _without_trend(found, *_):
 
 
 def _calibrated(change):
-    return _calibration, "calibrate", lambda found, *_: (change(found[0]), found[1])
+    return _calibration, "_held_out_limits", lambda found, *_: (change(found[0]), found[1])
 
 
 # Each step: the function that does it, and what it would return without, from that and its input.
@@ -78,6 +80,7 @@ left_out = set()
 def _make_optional(step, module, name, without):
     whole = getattr(module, name)
 
+    @wraps(whole)
     def optional(*arguments):
         found, flag = whole(*arguments), jax.ShapeDtypeStruct((), bool)
         out = jax.pure_callback(lambda: np.bool(step in left_out), flag)
@@ -118,6 +121,7 @@ if __name__ == "__main__":
     parser.add_argument("--steps", nargs="+", choices=STEPS, default=STEPS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sj.DataWarning)
+    os.environ["SHELLJAX_CACHE"] = "off"  # Its keys know nothing of the changes made here.
     for step, how in STEPS.items():
         _make_optional(step, *how)
     measures = _measures(arguments.data)

@@ -78,12 +78,7 @@ def figures(folder, data, tiny):
     model, new, scores = folder / "model.shell", folder / "new.csv", folder / "scores.csv"
 
     yield "`--help`, median of 5", f"{np.median([measure('--help')[0] for _ in range(5)]):.2f} s"
-    cold, *warm = (
-        measure("fit", history, "--conditions", conditions, "-o", model)[0] for _ in range(6)
-    )
-    size = f"{frame.height:,} rows × {frame.width}"
-    yield f"`fit`, {size}, cold cache", f"{cold:.1f} s"
-    yield f"`fit`, {size}, warm cache, median of 5", f"{np.median(warm):.1f} s"
+    measure("fit", history, "--conditions", conditions, "-o", model)
 
     sizes = (500, 1000) if tiny else (10**6, 10**7)
     for at, rows in enumerate(sizes):
@@ -104,7 +99,7 @@ def main():
     parser.add_argument("--tiny", action="store_true", help="only check that the script runs")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(folder, "cache"))
+        os.environ["SHELLJAX_CACHE"] = str(Path(folder, "cache"))
         print("| Command | Result |\n|---|---|")
         for name, result in figures(Path(folder), arguments.data, arguments.tiny):
             print(f"| {name} | {result} |", flush=True)

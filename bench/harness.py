@@ -21,6 +21,12 @@ def median(work, repeats=5):
     return statistics.median(once(work) for _ in range(repeats))
 
 
+def least(work, repeats=5):
+    """The least of warm runs, after one that is not counted."""
+    once(work)
+    return min(once(work) for _ in range(repeats))
+
+
 def peak_megabytes():
     """This process's greatest resident memory so far."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (

@@ -13,7 +13,7 @@ import pytest
 import shelljax as sj
 from shelljax import simulate
 from shelljax.engine import scoring, tiles
-from shelljax.engine.devices import over_assets
+from shelljax.engine.programs import Program, over_assets
 from tests.rounding import ROUNDING
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
@@ -141,7 +141,7 @@ def on_devices(saved, out):
     fitted, (state, *_) = fleet._live
     members = np.zeros(len(fitted.model.rounding), int)
     rows = fitted.devices.put(tiles.cut(fitted, fleet._read(None, X, Y), members, 0, 1))
-    step = fitted.devices.compiled(over_assets(scoring.step))
+    step = Program(fitted.devices, over_assets(scoring.step))
     program = step.lower(fitted.model, state, *rows).compile().as_text()
     # Every process must wait for a slow write, and learn of a failed one.
     with mock.patch("os.fsync", lambda _: time.sleep(1)):

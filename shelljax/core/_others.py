@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops
-from shelljax.core._reductions import row_sums
+from shelljax.core._reductions import row_max
 from shelljax.core.metric import Metric, whiten_complete
 
 Rows = Float[Array, "rows channels"]
@@ -43,7 +43,7 @@ def explain_away(
     """
 
     def any_over(left: Array) -> Array:
-        return row_sums((), (jnp.abs(left) / limits, jnp.abs(left)))[1][0] > 1
+        return row_max(jnp.abs(left) * (1 / limits)) > 1
 
     def turn(search: tuple[Array, ...]) -> tuple[Array, ...]:
         count, active, left, own, capped = search

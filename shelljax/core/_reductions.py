@@ -53,7 +53,12 @@ def row_sum(term: Shaped[Array, "... n"]) -> Shaped[Array, "..."]:
 row_sum.defjvp(lambda primals, tangents: (row_sum(*primals), tangents[0].sum(axis=-1)))
 
 
-def _least(values: Int[Array, "... n"]) -> Int[Array, "..."]:
+def row_max(peaks: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """The maximum of non-negative floats over the last axis. No gradient passes."""
+    return lax.bitcast_convert_type(-least(-_bits(lax.stop_gradient(peaks))), peaks.dtype)
+
+
+def least(values: Int[Array, "... n"]) -> Int[Array, "..."]:
     """The minimum over the last axis, as one vectorized loop.
 
     XLA's CPU backend rewrites a plain reduction into a padded tree, which is slow for short axes.
@@ -75,11 +80,11 @@ def smallest(values: Float[Array, "... n"]) -> tuple[Int[Array, "..."], Float[Ar
     `argmin` and a float `min` are slower on the CPU, because they have to propagate NaN.
     """
     bits = _bits(values)
-    least = _least(bits)[..., None]
+    low = least(bits)[..., None]
     size = values.shape[-1]
     position = lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
-    index = _least(jnp.where(bits == least, position, size - 1))
-    return index, lax.bitcast_convert_type(least[..., 0], values.dtype)
+    index = least(jnp.where(bits == low, position, size - 1))
+    return index, lax.bitcast_convert_type(low[..., 0], values.dtype)
 
 
 def about_smallest(values: Float[Array, "... n"]) -> Int[Array, "..."]:
@@ -87,7 +92,7 @@ def about_smallest(values: Float[Array, "... n"]) -> Int[Array, "..."]:
     last = (1 << (values.shape[-1] - 1).bit_length()) - 1
     bits = _bits(values)
     position = lax.broadcasted_iota(bits.dtype, values.shape, values.ndim - 1)
-    return (_least(bits & ~last | position) & last).astype(jnp.int32)
+    return (least(bits & ~last | position) & last).astype(jnp.int32)
 
 
 def _flip_negatives(bits: Int[Array, "..."]) -> Int[Array, "..."]:

@@ -97,7 +97,7 @@ def _step_afresh(config: Config, state: State, row: tuple[Array, Array]) -> tupl
 
 def _at_once(config: Config, state: State, rows: tuple[Array, Array]) -> tuple[State, Info]:
     """Each field of the state is a count, a latch or a maximum, given the fields before it."""
-    severity, fresh = lax.stop_gradient(rows[0]).astype(state.peak.dtype), rows[1]
+    severity, fresh = rows[0].astype(state.peak.dtype), rows[1]
     judged, over = ~jnp.isnan(severity), severity > 1
     running, latest = _recurrences.running, _recurrences.latest
 

@@ -47,6 +47,9 @@ _JITTER = 1e-6
 _PROBES = (0.0, -1.4, -2.8)
 # Each with this many updates of the signal-to-noise ratio, which settles in about as many.
 _TURNS_PER_PROBE = 3
+# Where channels differ widely in that ratio, sharing it finds the scales' proportions but can miss
+# their size. So each channel's own likelihood then chooses among these stretches, as logarithms.
+_STRETCHES = (0.0, -1.2, 1.8, 3.6)
 # Reciprocals of the Taylor coefficients of 1 - Matérn, from s¹⁰ down to s².
 _SERIES = (-172800, 22680, -3456, 630, -144, 45, -24, float("inf"), 6)
 
@@ -129,12 +132,16 @@ def _geometry(centroids: Array, population: Array, length_scales: Array) -> _Geo
 
 def _signal_to_noise(
     geometry: _Geometry, evidence: Float[Array, "clusters channels"]
-) -> Float[Array, " channels"]:
-    """Each channel's variance ratio: the posterior mean of its logarithm, over a grid."""
+) -> tuple[Float[Array, " channels"], Float[Array, ""]]:
+    """Each channel's variance ratio, and the log marginal likelihood of all the channels.
+
+    The ratio is the posterior mean of its logarithm, over a grid. Flat channels say nothing.
+    """
     grid = jnp.linspace(-19.0, 14.0, 45, dtype=evidence.dtype) - jnp.log(geometry.jitter)
     spread = 1 + jnp.exp(grid)[:, None] * geometry.eigenvalues[None, :]
     misfit = dot(1 / spread, evidence**2) + jnp.log(spread).sum(axis=1, keepdims=True)
-    return jnp.exp(dot(grid, jax.nn.softmax(-misfit / 2, axis=0)))
+    likelihood = jax.nn.logsumexp(-misfit / 2, axis=0).sum(where=(evidence != 0).any(axis=0))
+    return jnp.exp(dot(grid, jax.nn.softmax(-misfit / 2, axis=0))), likelihood
 
 
 def _prepare(
@@ -260,7 +267,16 @@ def fit_length_scales(
     first = (zeros, (zeros, zeros, zero), zero, zero - jnp.inf), zero
     turns = jnp.where(jnp.asarray(steps) > 0, jnp.asarray(steps) + len(probes) - 1, 0)
     (logs, *_), _ = lax.fori_loop(0, turns, climb, _loops.varying(first))
-    return start * jnp.exp(logs)
+
+    def exactly(logs: Array) -> Array:
+        geometry = _geometry(centroids, population, start * jnp.exp(logs))
+        return _signal_to_noise(geometry, dot(geometry.basis.T, rest))[1] - jnp.sum(logs**2) / 18
+
+    def stretched() -> Array:
+        tried = jnp.clip(logs[None] + jnp.array(_STRETCHES, logs.dtype)[:, None], -5, 5)
+        return tried[_loops.each(exactly, tried).argmax()]
+
+    return start * jnp.exp(lax.cond(_loops.for_any_asset(turns > 0), stretched, lambda: logs))
 
 
 def fit(
@@ -288,7 +304,7 @@ def fit(
     length_scales = jnp.asarray(length_scales, level.dtype)
     geometry = _geometry(centroids, population, length_scales)
     evidence = dot(geometry.basis.T, rest)
-    snr = _signal_to_noise(geometry, evidence) if signal is None else signal / noise
+    snr = _signal_to_noise(geometry, evidence)[0] if signal is None else signal / noise
     eigenvalues = geometry.eigenvalues
     root = jnp.sqrt(eigenvalues)[:, None]
     gain = 1 / (1 / jnp.maximum(snr, TINY)[None] + eigenvalues[:, None])

@@ -12,7 +12,6 @@ import sys
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +62,6 @@ def _processor() -> str:
     return platform.processor() + platform.node()
 
 
-@cache
 def _installation() -> bytes:
     """A digest of the code that is traced, the compiler, and the processor."""
     versions = sys.version, jax.__version__, jaxlib.__version__
@@ -75,17 +73,21 @@ def _installation() -> bytes:
     return digest.digest()
 
 
+# Taken on import, since an upgrade may replace the files under a running process.
+_INSTALLATION = _installation()
+
+
 def settings() -> tuple[Any, ...]:
     """The part of a key that can change while a process runs."""
     return tuple(getattr(jax.config, name) for name in _SETTINGS)
 
 
 def _entry(name: str, devices: Sequence[Any]) -> Path | None:
-    if (home := folder()) is None or jax.process_count() > 1:
+    if (home := folder()) is None or jax.process_count() > 1 or not Path(__file__).is_file():
         return None
     hardware = [(one.id, one.device_kind, one.client.platform_version) for one in devices]
     flags = [os.environ.get(flag) for flag in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    key = _installation() + repr((name, hardware, flags, os.cpu_count())).encode()
+    key = _INSTALLATION + repr((name, hardware, flags, os.cpu_count())).encode()
     return home / (hashlib.sha256(key).hexdigest() + _SUFFIX)
 
 
@@ -122,7 +124,8 @@ def store(name: str, devices: Sequence[Any], program: jax.stages.Compiled) -> No
 
 def _trim(home: Path) -> None:
     entries = []
-    for path in home.glob(f"*{_SUFFIX}"):
+    # Drafts are left only by a process that was killed while it wrote.
+    for path in [*home.glob(f"*{_SUFFIX}"), *home.glob(f".{'[0-9a-f]' * 16}.tmp")]:
         with suppress(OSError):  # Another process may be trimming too.
             entries.append((path.stat(), path))
     room = MOST_BYTES

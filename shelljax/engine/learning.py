@@ -59,7 +59,7 @@ def learn(
         return (*arguments, marks, np.float32(learning_rate), elapsed), None
 
     def in_one_stage(stages: Stages, *given: Any) -> learning.Learned:
-        return stages.heavy(partial(_learn, rounds=rounds, steps=steps), *given)
+        return stages.light(partial(_learn, rounds=rounds, steps=steps), *given)
 
     learned, _ = fitting.in_batches(starts[0], devices, histories, prepared, in_one_stage)
 

@@ -7,13 +7,12 @@ that the next one can be traced meanwhile.
 import gc
 import secrets
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import numpy as np
@@ -35,8 +34,12 @@ class _Built(NamedTuple):
     compiled: Future[jax.stages.Compiled]
 
 
-_loaded: OrderedDict[tuple[Any, ...], _Built] = OrderedDict()
+_loaded: dict[tuple[Any, ...], _Built] = {}
 _building = threading.RLock()
+
+
+def _usable(built: _Built | None) -> TypeGuard[_Built]:
+    return built is not None and not (built.compiled.done() and built.compiled.exception())
 
 
 def _name(function: Any) -> str:
@@ -74,6 +77,18 @@ def _tracing_quickly() -> Iterator[None]:
             gc.enable()
 
 
+def cpu_options(quick: bool) -> dict[str, Any]:
+    """How XLA compiles for a CPU."""
+    # Programs compile side by side already, and each further piece costs time and mappings.
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
+    if quick:
+        options["xla_backend_optimization_level"] = 0
+    # JAX 0.10 still has XLA's older CPU code generator, which compiles in half the time.
+    if jax.__version_info__[:2] == (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
 @dataclass(frozen=True)
 class Program:
     """`function` of one device's part, run on every device with no traffic between them.
@@ -105,13 +120,13 @@ class Program:
         forms = self.devices.platform
         name = _name(self.function), tree, shapes, self.quick, forms, disk.settings()
         key = self.devices, *name
+        if _usable(built := _loaded.get(key)):
+            return built
         with _building:
-            built = _loaded.get(key)
-            if built is None or (built.compiled.done() and built.compiled.exception()):
+            if not _usable(built := _loaded.get(key)):
                 built = _loaded[key] = self._build(repr(name), arguments, forms)
                 if len(_loaded) > _MOST_LOADED:
-                    _loaded.popitem(last=False)
-            _loaded.move_to_end(key)
+                    del _loaded[next(iter(_loaded))]
         return built
 
     def _build(self, name: str, arguments: tuple[PyTree, ...], forms: str) -> _Built:
@@ -126,7 +141,9 @@ class Program:
 
         def compile_() -> None:
             try:
-                compiled = lowered.compile(self._options())
+                compiled = lowered.compile(
+                    cpu_options(self.quick) if devices.all[0].platform == "cpu" else None
+                )
                 disk.store(name, devices.all, compiled)
                 future.set_result(compiled)
             except BaseException as error:
@@ -158,17 +175,6 @@ class Program:
         function = partial(function)
         function.__name__ = f"shelljax_{secrets.token_hex(8)}"  # type: ignore[attr-defined]
         return jax.jit(function, out_shardings=where).lower(*shapes)
-
-    def _options(self) -> dict[str, Any] | None:
-        if self.devices.all[0].platform != "cpu":
-            return None
-        options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
-        if self.quick:
-            options["xla_backend_optimization_level"] = 0
-        # JAX 0.10 still has XLA's older CPU code generator, which compiles in half the time.
-        if jax.__version_info__[:2] == (0, 10):
-            options["xla_cpu_use_fusion_emitters"] = False
-        return options
 
 
 def _over_assets(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from shelljax.engine import resident
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import SMALL_JOB, Program, over_assets
+from shelljax.engine.programs import Program, over_assets
 from shelljax.model.monitor import Model
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import Scale, to_device
@@ -19,7 +19,7 @@ from shelljax.values.stacks import join, take
 # Each length compiles once. It serves batches with at least this many rows.
 _LENGTHS = {1: 0, 64: 3, 1024: 257, 4096: 3073}
 # On a CPU a tile's intermediate arrays should stay in the cache.
-_CPU_CELLS = 3 * 2**18
+_CPU_CELLS = 2**18
 
 
 class Tile(NamedTuple):
@@ -52,11 +52,6 @@ def _shape(fitted: Fitted, rows: int, length: int | None = None) -> tuple[int, i
         affordable = min(affordable, _CPU_CELLS // (channels + clusters))
     weight = length + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
     return min(max(affordable // weight, 1), fitted.devices.per_device(len(fitted.assets))), length
-
-
-def _is_small(fitted: Fitted, rows: int) -> bool:
-    """Whether tiles this long serve only short batches of a few assets. Single rows come often."""
-    return 1 < rows < max(_LENGTHS) and len(fitted.assets) * rows * fitted.width <= SMALL_JOB // 4
 
 
 def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
@@ -171,7 +166,7 @@ def sweep(
     """
     devices, lengths = fitted.devices, batch.lengths
     size, rows = _shape(fitted, lengths.max(), length)
-    call = Program(devices, picking(function), _is_small(fitted, rows), meanwhile)
+    call = Program(devices, picking(function), meanwhile=meanwhile)
     per_device = devices.per_device(len(fitted.assets))
 
     def work(members: np.ndarray) -> tuple[np.ndarray, PyTree]:

@@ -67,6 +67,8 @@ def widened(model: monitor.Model, change: int) -> monitor.Model:
     copied, empty = resized(model, change, "edge"), resized(model, change)
     added = np.arange(empty.rounding.shape[-1]) >= model.rounding.shape[-1]
     reference = copied.reference._replace(
+        manifold=empty.reference.manifold,
+        bend=empty.reference.bend,
         span=empty.reference.span,
         unseen=empty.reference.unseen,
         dropped=copied.reference.dropped | added,

@@ -145,16 +145,20 @@ def judge(
         _others.explain_away(metric, view, limits[index][None], cap)[0]
         for index, view in ((LEVEL, level), (ONSET, onset))
     )
-    level, onset = level / limits[LEVEL][None], _outward(onset, level) / limits[ONSET][None]
+    per_limit = 1 / limits
+    level, onset = level * per_limit[LEVEL][None], _outward(onset, level) * per_limit[ONSET][None]
     sharper = jnp.abs(onset) > jnp.abs(level)
     averaged = jnp.where(seen & counts[:, None], jnp.where(sharper, onset, level), 0)
-    row = departure / limits[ROW][None]
+    row = departure * per_limit[ROW][None]
     spikes = seen & (jnp.abs(row) > jnp.maximum(jnp.abs(averaged), 1))
     spikes &= alone[:, None] | (jnp.abs(averaged) > 1)
     excess = jnp.where(spikes, row, averaged)
     view = jnp.where(spikes, jnp.int8(ROW), jnp.where(sharper, jnp.int8(ONSET), jnp.int8(LEVEL)))
-    shows = departure * jnp.sign(excess) > limits[1:].min(axis=0)[None]
-    largest = row_sums((), (jnp.abs(averaged), jnp.abs(excess)))[1][0]
+    shows = jnp.where(excess > 0, departure, -departure) > limits[1:].min(axis=0)[None]
+    shows &= excess != 0
+    largest = row_sums((jnp.abs(averaged),), (jnp.abs(averaged),))
+    # Using the sum keeps XLA from splitting the reduction off from what computes its operand.
+    largest = jnp.where(largest[0][0] == 0, 0, largest[1][0])
     return state, Signs(departure, excess, view, shows, jnp.abs(averaged) > 1, largest)
 
 

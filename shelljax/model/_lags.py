@@ -14,7 +14,7 @@ from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from shelljax.core import _averages, _moments
+from shelljax.core import _averages, _loops, _moments
 from shelljax.core._numerics import cholesky, dot, leave_out, ratio, rows_dot
 from shelljax.model import _history
 from shelljax.model._config import Config
@@ -119,7 +119,21 @@ def follow(
 
 def delay(lags: Lags, past: Past) -> Delay:
     """What this past means for each channel."""
-    return Delay(rows_dot(past.trailing, lags.coefficients), rows_dot(past.unknown**2, lags.doubt))
+
+    def products() -> Delay:
+        return Delay(
+            rows_dot(past.trailing, lags.coefficients), rows_dot(past.unknown**2, lags.doubt)
+        )
+
+    def nothing() -> Delay:
+        zeros = jnp.zeros((len(past.unknown), len(lags.settling)), lags.settling.dtype)
+        return _loops.varying(Delay(zeros, zeros))
+
+    return lax.cond(
+        _loops.for_any_asset((lags.settling != 0).any()),
+        lambda: _loops.varying(products()),
+        nothing,
+    )
 
 
 def _within(values: Array, labels: Int[Array, "folds rows"], slots: int) -> Array:

@@ -1,14 +1,14 @@
 """How rows depart from the reference, before any memory of the stream enters."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core import _loops, _others, metric
+from shelljax.core import _gaps, _loops, _others, metric
 from shelljax.core._numerics import norm, ratio, sqrt
 from shelljax.core._reductions import row_sum, row_sums
 from shelljax.errors import InputError
@@ -109,22 +109,30 @@ def _whiten(
     expected: _reference.Expectation,
     units: Array,
     residuals: Array,
-    *,
-    complete: bool,
+    cells: Literal["complete", "few missing", "any"],
 ) -> tuple[Float[Array, "rows channels"], Float[Array, " rows"], Float[Array, " rows"]]:
     """The whitened residuals, then `Sizes.plain` and `Sizes.lacking`.
 
-    `complete` promises that no cell is missing or coarsely rounded, which spares most of the work.
+    The first two kinds of `cells` promise that none is coarsely rounded, which spares most work.
     """
     calibration, weights = model.calibration, channel_factors(model)
     learned = calibration.metric
     row_limit, _ = _calibration.limits(model.config, calibration)
     jump = 2 * row_limit / (weights * sqrt(learned.precision))
     standardized = _reference.standardize(model.reference, residuals, units, jump, model.rounding)
-    if complete:
+    if cells == "complete":
         plain = sqrt(row_sum((standardized * weights[None]) ** 2))
         return metric.whiten_complete(learned, standardized), plain, jnp.zeros_like(plain)
-    missing, trust = jnp.isnan(standardized), _trust(model, expected, units, residuals)
+    missing = jnp.isnan(standardized)
+    if cells == "few missing":
+        squares = (jnp.where(missing, 0, standardized) * weights[None]) ** 2
+        (square, lacking), _ = row_sums((squares, jnp.where(missing, calibration.shares[None], 0)))
+        return (
+            metric.whiten_complete(learned, _gaps.fill(learned, standardized)),
+            sqrt(square),
+            lacking,
+        )
+    trust = _trust(model, expected, units, residuals)
     absent = lax.stop_gradient(jnp.where(missing, 1, 1 / (1 + trust / learned.precision[None])))
     plain = norm(jnp.where(missing, 0, standardized) * (1 - absent) * weights[None])
     lacking = jnp.sum(absent * calibration.shares[None], axis=1)
@@ -185,13 +193,19 @@ def of_rows(model: Model, rows: Rows) -> Residuals:
         model, *lax.stop_gradient((standardized, gained, (bias + delay.variance) * units**2))
     )
 
-    def whiten(complete: bool) -> tuple[Array, ...]:
+    def whiten(cells: Any) -> tuple[Array, ...]:
         residuals = jnp.where(present[:, None], responses - expected.mean, 0)
-        return _whiten(model, expected, units, residuals, complete=complete)
+        return _whiten(model, expected, units, residuals, cells)
 
-    irregular = (present & (gaps > 0)).any() | (model.rounding > 0).any()
-    whitened, plain, lacking = lax.cond(
-        _loops.for_any_asset(irregular), partial(whiten, False), partial(whiten, True)
+    rounded, learned = (model.rounding > 0).any(), model.calibration.metric
+    lacks = jnp.where(present, gaps, 0)
+    kinds, needs = ["complete", "any"], [lacks.any() | rounded]
+    if _gaps.worthwhile(learned, len(gaps)):
+        kinds.insert(1, "few missing")
+        needs.append(needs[0] & (rounded | ~_gaps.suffices(learned, lacks)))
+    whitened, plain, lacking = lax.switch(
+        sum(_loops.for_any_asset(need).astype(jnp.int32) for need in needs),
+        [partial(whiten, kind) for kind in kinds],
     )
     weighted, blind = whitened * weights, (gaps == live.sum()) & (gaps > 0) & unseen
     return Residuals(

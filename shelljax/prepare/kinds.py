@@ -57,7 +57,7 @@ def _is_coded(column: np.ndarray) -> bool:
 def _series(histories: Sequence[History], role: int, at: int) -> Iterator[np.ndarray]:
     for history in histories:
         column = history[role][:_ROWS, at]
-        if len(column := column[np.isfinite(column) & (np.abs(column) < 1e150)]) > 30:
+        if len(column := column[np.isfinite(column) & (np.abs(column) < np.float64(1e150))]) > 30:
             yield column
 
 

@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 from dataclasses import fields
@@ -6,7 +5,7 @@ from dataclasses import fields
 import pytest
 
 import shelljax as sj
-from shelljax.cli import cache, flags
+from shelljax.cli import flags
 from shelljax.tables import ReadOptions
 
 
@@ -38,21 +37,3 @@ def test_flags_become_options():
         "channel_weights": 2,
         "warm_up": 0,
     }
-
-
-def test_cache_is_the_users_own_and_may_be_unwritable(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert cache.folder() == tmp_path / "shelljax"
-    (tmp_path / "file").touch()
-    script = """
-import os, jax
-from shelljax.cli import cache
-for base in ("file", "home", "later"):
-    os.environ["XDG_CACHE_HOME"] = os.path.abspath(base)
-    cache.enable()
-jax.jit(lambda x: x + 1)(1)
-"""
-    env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=env, check=True)
-    assert list((tmp_path / "home" / "shelljax").iterdir())
-    assert not (tmp_path / "later").exists()

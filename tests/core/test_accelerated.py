@@ -7,24 +7,25 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from shelljax.core import _trend, alarm, clusterer
+from shelljax.core._loops import platform
 from shelljax.model import _activity
-from tests.accelerated import both, with_turns
 
 ROWS = 300
+
+
+def both(function, *arguments):
+    """The results of the CPU's forms, and of the accelerators'."""
+    results = []
+    for name in ("cpu", "gpu"):
+        with platform(name):
+            results.append(jax.device_get(jax.jit(function)(*arguments)))
+    return results
 
 
 def same(found, tolerance=0):
     jax.tree.map(
         lambda a, b: assert_allclose(np.float64(a), np.float64(b), tolerance, tolerance), *found
     )
-
-
-def test_the_counter_sees_nested_and_open_ended_loops():
-    def loops(n):
-        inner = jax.jit(lambda x: jax.lax.while_loop(lambda y: y < x + n, lambda y: y + 1, x))
-        return jax.lax.fori_loop(0, 3, lambda _, x: inner(x), 0)
-
-    assert with_turns(loops, 5)(5) == (3 + 3 * 5, 15)
 
 
 def in_two_parts(scan, state, *rows):

@@ -113,6 +113,17 @@ def test_length_scales_find_detail_on_top_of_a_smooth_manifold():
     assert np.std(mean - y) < 0.07
 
 
+def test_noisy_channels_do_not_shorten_the_scale_of_clean_smooth_ones():
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 1, 44)[:, None]
+    smooth = 300 * np.sin(x + rng.uniform(size=30))
+    # These clusters differ by more than their stated noise, as under a slow drift.
+    y = np.hstack([smooth, 4 * rng.normal(size=(44, 2)), np.zeros((44, 60))]) + rng.normal(
+        size=(44, 92)
+    )
+    assert krige(x, x, y, np.ones((1, 92)), np.ones(44))[3] > 0.3
+
+
 def test_float32_holds_on_tight_regimes():
     rng = np.random.default_rng(1)
     regimes = rng.uniform(size=(6, 2))

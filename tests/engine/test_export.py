@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from shelljax.engine import scoring
-from shelljax.engine.devices import over_assets
+from shelljax.engine.programs import over_assets
 from shelljax.model import monitor
 
 

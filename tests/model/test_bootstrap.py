@@ -6,6 +6,7 @@ import shelljax as sj
 from shelljax import simulate
 from shelljax.core import shell
 from shelljax.model import bootstrap, monitor
+from tests import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
 AT = np.linspace(0.1, 0.9, 16)[:, None]
@@ -74,7 +75,7 @@ def test_a_monitor_can_use_the_bootstrap_in_place_of_kriging():
 
 def test_run_is_the_summary_of_its_draws():
     x, y = RUN.conditions[:256], RUN.responses[:256]
-    sample = bootstrap.prepare(jax.jit(monitor.fit)(monitor.Config(), x, y), x, y)
+    sample = bootstrap.prepare(quick.jit(monitor.fit)(monitor.Config(), x, y), x, y)
     key = jax.random.key(3)
     draws = jax.vmap(lambda g: bootstrap.draw(sample, AT, jax.random.fold_in(key, g)))(np.arange(3))
     np.testing.assert_allclose(

@@ -74,7 +74,7 @@ def test_noise_is_local_only_where_it_varies():
     squares = variance * rng.chisquare(40, (5, 20, 2))
     apart = jnp.asarray((position[:, None] - position) ** 2)
     table = _noise.fit(
-        jnp.asarray(squares), jnp.full(squares.shape, 40.0), apart, jnp.ones(20, bool), jnp.zeros(2)
+        jnp.asarray(squares), jnp.full(squares.shape, 40.0), apart * 19**2, jnp.zeros(2)
     )[-1]
     np.testing.assert_allclose(table[:, 0], 1, rtol=0.06)
     np.testing.assert_allclose(table[np.array([2, 17]), 1], [(1 + 5) / 2, (9 + 5) / 2], rtol=0.15)

@@ -7,11 +7,12 @@ from jax.test_util import check_grads
 import shelljax as sj
 from shelljax import simulate
 from shelljax.model import learning, monitor, weights
+from tests import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
 RUN = simulate.machine(160, 4, 2)
 CONFIG = monitor.Config(clusters=12)
-fit = jax.jit(monitor.fit)
+fit = quick.jit(monitor.fit)
 
 
 def loss(logs, model, x, y):
@@ -29,7 +30,7 @@ def test_gradients_match_finite_differences():
     with jax.enable_x64():
         model = fit(CONFIG, RUN.conditions[:128], RUN.responses[:128])
         logs = jax.tree.map(jnp.log, weights.of(model))
-        function = jax.jit(
+        function = quick.jit(
             lambda logs: loss(logs, model, RUN.conditions[128:], RUN.responses[128:])
         )
         check_grads(function, (logs,), order=1, modes=["rev"], eps=1e-6)
@@ -58,13 +59,13 @@ def test_gradients_stay_finite(trouble):
     assert trouble == "zero distance" or np.abs(slope.channels).max() > 0
 
 
-gradient = jax.jit(jax.grad(loss))
+gradient = quick.jit(jax.grad(loss))
 
 
 def test_a_models_own_weights_change_nothing():
     model = fit(CONFIG, RUN.conditions[:128], RUN.responses[:128])
 
-    @jax.jit
+    @quick.jit
     def scores(model):
         both = model, weights.reweigh(model, weights.of(model))
         return [
@@ -104,5 +105,5 @@ def test_irrelevant_conditions_lose_their_weight_from_any_start():
             monitor.Config(clusters=64, condition_weights=start), run.conditions, run.responses
         )
 
-    found = jax.jit(jax.vmap(experiment))(starts).weights.conditions
+    found = quick.jit(jax.vmap(experiment))(starts).weights.conditions
     assert (found[:, 2:].max(axis=1) < 0.15 * found[:, :2].min(axis=1)).all()

@@ -1,0 +1,127 @@
+"""Programs on disk: a second process needs no tracing, and a bad cache costs only a compilation."""
+
+import errno
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from shelljax.engine import cache, programs
+from shelljax.engine.devices import Devices
+
+MATRIX = np.array([[[4, 2], [2, 3]]], np.float32)
+traced = []
+
+
+def factor(matrices):
+    traced.append(matrices.shape)
+    return jax.numpy.linalg.cholesky(matrices[0])[None] * 2
+
+
+def traces(matrices=MATRIX):
+    """Whether a process that has nothing in memory must trace, to get the right answer."""
+    programs._loaded.clear()
+    traced.clear()
+    found = programs.Program(Devices((jax.devices()[0],)), factor)(matrices)
+    assert_allclose(found, 2 * np.linalg.cholesky(matrices), rtol=1e-5)
+    return bool(traced)
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    monkeypatch.setenv("SHELLJAX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(programs, "_loaded", type(programs._loaded)())
+    return tmp_path / "cache"
+
+
+def test_a_program_is_traced_once_for_each_shape_setting_and_installation(monkeypatch):
+    assert [traces(), traces()] == [True, False]
+    assert traces(np.eye(3, dtype=np.float32)[None])
+    with jax.default_matmul_precision("highest"):
+        assert traces()
+    assert not traces()
+    monkeypatch.setattr(cache, "_INSTALLATION", b"another version or processor")
+    assert traces()
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + bytes(9) + b[108:]]
+)
+def test_a_damaged_entry_is_repaired(home, damage):
+    traces()
+    (entry,) = home.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [traces(), traces()] == [True, False]
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_a_full_or_read_only_disk_costs_a_compilation(home, monkeypatch, code):
+    def refuse(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    traces()
+    monkeypatch.setattr(os, "fsync", refuse)
+    monkeypatch.setattr(Path, "touch", refuse)
+    other = np.eye(3, dtype=np.float32)[None]
+    assert [traces(), traces(other), traces(other)] == [False, True, True]
+    assert len(list(home.iterdir())) == 1
+
+
+def test_it_can_be_off_or_impossible(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    for setting in ("off", "file/cache"):
+        monkeypatch.setenv("SHELLJAX_CACHE", setting)
+        assert [traces(), traces()] == [True, True]
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Needs file modes.")
+def test_what_others_can_write_is_not_run(home):
+    traces()
+    assert not home.stat().st_mode & 0o077
+    next(home.iterdir()).chmod(0o666)
+    assert [traces(), traces()] == [True, False]
+    home.chmod(0o777)
+    assert traces()
+
+
+def test_the_entries_used_longest_ago_make_room(home, monkeypatch):
+    first, second, third = (np.eye(size, dtype=np.float32)[None] for size in (2, 3, 4))
+    traces(first), traces(second)
+    (home / "notes.txt").touch()
+    for entry in home.iterdir():
+        os.utime(entry, (1, 1))
+    traces(first)
+    monkeypatch.setattr(cache, "MOST_BYTES", 1.3 * sum(p.stat().st_size for p in home.iterdir()))
+    traces(third)
+    assert [traces(first), traces(third), traces(second)] == [False, False, True]
+    assert (home / "notes.txt").exists()
+
+
+def test_processes_share_the_users_own_folder_and_jaxs_cache_does_no_harm(tmp_path):
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "SHELLJAX_"))}
+    env |= {"XDG_CACHE_HOME": str(tmp_path)}
+
+    def together(count, **more):
+        code = "from tests.engine.test_cache import traces; print(traces())"
+        options = {"env": env | more, "cwd": Path(__file__).parents[2], "stdout": subprocess.PIPE}
+        children = [subprocess.Popen([sys.executable, "-c", code], **options) for _ in range(count)]
+        return [child.communicate()[0].strip() for child in children]
+
+    assert set(together(2)) in ({b"True"}, {b"True", b"False"})
+    (entry,) = (tmp_path / "shelljax").iterdir()
+    entry.unlink()
+    # A program that JAX's own cache supplied would be stored without its code.
+    both = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    together(1, **both)
+    entry.unlink()
+    assert together(1, **both) + together(1) == [b"True", b"False"]

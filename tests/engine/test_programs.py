@@ -1,0 +1,72 @@
+"""Padding and threads change what is compiled, and no result."""
+
+import jax
+import numpy as np
+import pytest
+import threadpoolctl
+from numpy.testing import assert_allclose, assert_array_equal
+
+import shelljax as sj
+from shelljax.engine import blas, programs, widths
+
+
+def answer(x, y, **options):
+    monitor = sj.Monitor(**options).fit(x[:2000], y[:2000])
+    result = monitor.update(x[2000:], y[2000:])
+    return monitor, result, result.events()
+
+
+@pytest.fixture
+def rows(draw):
+    x, y = draw(3000)
+    y[:, 1] += 3 * y[:, 0]
+    y[2500:2600, 2] += 1
+    y[::37, 3] = np.nan
+    return x, y
+
+
+def test_another_length_and_width_compile_no_fit_and_no_step(rows):
+    x, y = rows
+    answer(x, y[:, :7])
+    before = set(programs._loaded)
+    answer(x[100:], y[100:, :6])
+    assert all("_bounds" in key[1] or "init" in key[1] for key in set(programs._loaded) - before)
+
+
+@pytest.mark.parametrize("method", ["calibrated", "paper"])
+def test_padded_channels_take_no_part(rows, monkeypatch, method):
+    x, y = rows
+    padded = answer(x, y[:, :5], method=method)
+    monkeypatch.setattr(widths, "_STEP", 1)
+    plain = answer(x, y[:, :5], method=method)
+    assert [one[0]._fleet._live.fitted.widened.width for one in (padded, plain)] == [8, 5]
+    shapes = [
+        jax.tree.map(np.shape, (one[0]._fleet._live.fitted.model, one[0]._fleet._live[1].state))
+        for one in (padded, plain)
+    ]
+    assert shapes[0] == shapes[1]
+    for name in ("score", "trend"):
+        assert_allclose(getattr(padded[1], name), getattr(plain[1], name), rtol=5e-3, atol=5e-3)
+    assert_array_equal(padded[1].status, plain[1].status)
+    assert padded[2]
+    for ours, theirs in zip(padded[2], plain[2], strict=True):
+        assert ours.channels[0].share == pytest.approx(theirs.channels[0].share, abs=5e-3)
+
+
+def test_blas_gets_its_threads_back_after_the_last_job():
+    def threads():
+        return {one["num_threads"] for one in blas._libraries().select(user_api="blas").info()}
+
+    with threadpoolctl.threadpool_limits(1):
+        threads()
+    with threadpoolctl.threadpool_limits(2):
+        with blas.on_one_thread():
+            with blas.on_one_thread():
+                assert threads() == {1}
+            assert threads() == {1}
+        assert threads() == {2}
+
+
+def test_a_closure_is_refused_since_its_name_would_not_tell_it_apart():
+    with pytest.raises(TypeError, match="no lasting name"):
+        programs._name(programs.over_assets(lambda x: x))

@@ -1,0 +1,13 @@
+"""`jit` without optimization, for tests of what a large function computes from a few rows.
+
+The documents' examples, `tests/core` and `test_pure_monitor.py` compile as users do.
+"""
+
+from functools import partial
+
+import jax
+
+from shelljax.engine.programs import cpu_options
+
+OPTIONS = cpu_options(quick=True) if jax.default_backend() == "cpu" else None
+jit = partial(jax.jit, compiler_options=OPTIONS)

@@ -307,7 +307,7 @@ def bootstrap():
             ("the same, factorized once", True),
         )
     ]
-    run = partial(monitor.bootstrap, x, y, at=x[:64], resamples=1000, progress=False)
+    run = partial(monitor.bootstrap, x, y, at=x[:64], resamples=1000, block=1, progress=False)
     return Case(
         "Bootstrap",
         "B=1,000, T=20,000, N=100, K=64",

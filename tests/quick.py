@@ -9,5 +9,5 @@ import jax
 
 from shelljax.engine.programs import cpu_options
 
-OPTIONS = cpu_options(quick=True) if jax.default_backend() == "cpu" else None
+OPTIONS = cpu_options("least") if jax.default_backend() == "cpu" else None
 jit = partial(jax.jit, compiler_options=OPTIONS)

@@ -214,13 +214,14 @@ def _decide_in_blocks(
 
     def turn(carry: tuple) -> tuple:
         start, state, decisions = carry
-        block = tuple(lax.dynamic_slice_in_dim(part, start, _BLOCK) for part in (points, valid))
+        block = jax.tree.map(
+            lambda part: lax.dynamic_slice_in_dim(part, start, _BLOCK), (points, valid)
+        )
         states, guess = _supposing_no_fusion(rules, *state, *block)
         _, made = jax.vmap(partial(_advance, rules, search=_no_pair))(states, block)
         last = (made.searched | (made.cluster != guess)).at[-1].set(True).argmax().astype(jnp.int32)
-        state, final = _advance(
-            rules, *jax.tree.map(lambda leaf: leaf[last], (states, block)), _closest_of_all_pairs
-        )
+        state, row = jax.tree.map(lambda leaf: leaf[last], (states, block))
+        state, final = _advance(rules, state, row, _closest_of_all_pairs)
 
         def note(whole: Array, part: Array, one: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(whole, part.at[last].set(one), start, 0)
@@ -255,7 +256,7 @@ def _trace_back_in_blocks(slots: Array, decisions: Decision) -> tuple[Array, Arr
         for part in decisions[:2]
     )
 
-    def undo(ends: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+    def undo(ends: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
         cluster, fused_into = block
         maps = jnp.where(
             (identity[None] == cluster) & (fused_into >= 0), fused_into, identity[None]

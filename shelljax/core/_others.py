@@ -4,14 +4,14 @@ With P the metric's precision matrix and z a standardized residual, channel j de
 others imply by (P·z)ⱼ / Pⱼⱼ. Here that is measured in its own standard deviation, 1/√Pⱼⱼ.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops
-from shelljax.core._reductions import row_max
+from shelljax.core._gaps import worthwhile
+from shelljax.core._reductions import least, row_max, row_sum
 from shelljax.core.metric import Metric, whiten_complete
 
 Rows = Float[Array, "rows channels"]
@@ -47,12 +47,19 @@ def explain_away(
 
     def turn(search: tuple[Array, ...]) -> tuple[Array, ...]:
         count, active, left, own, capped = search
-        chosen = jax.nn.one_hot(jnp.abs(left).argmax(axis=1), left.shape[1], dtype=left.dtype)
-        chosen *= active[:, None]
-        coupling, more = leak(fixed, chosen)[1], own + chosen * left
+        sizes, channels = jnp.abs(left), left.shape[1]
+        position = jnp.arange(channels, dtype=jnp.int32)[None]
+        largest = least(jnp.where(sizes == row_max(sizes)[:, None], position, channels - 1))
+        chosen = ((position == largest[:, None]) & active[:, None]).astype(left.dtype)
+        if worthwhile(fixed, len(left)):
+            every = leak(fixed, jnp.eye(channels, dtype=left.dtype))[1]
+            coupling = every[largest] * active[:, None]
+        else:
+            coupling = leak(fixed, chosen)[1]
+        more = own + chosen * left
         before, after = (part - jnp.clip(part, -caps, caps) for part in (own, more))
-        capped -= coupling * jnp.sum(after - before, axis=1, keepdims=True)
-        left -= coupling * jnp.sum(chosen * left, axis=1, keepdims=True)
+        capped -= coupling * row_sum(after - before)[:, None]
+        left -= coupling * jnp.take_along_axis(left, largest[:, None], axis=1)
         return count + 1, any_over(left), left, more, capped
 
     fixed, given, limits, caps = lax.stop_gradient((metric, rows, limits, cap[None]))

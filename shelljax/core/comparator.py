@@ -5,10 +5,13 @@
 ([True, True, True, False], 15.75)
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
@@ -81,7 +84,12 @@ def _towards(average: Array, lost: Array, value: Array, gain: Array) -> tuple[Ar
     return moved, change - (moved - average)
 
 
-def _judge(config: Config, state: State, row: tuple[Array, Array]) -> tuple[State, Info]:
+def _judge(
+    gain_of: Callable[[Config, Array], Array],
+    config: Config,
+    state: State,
+    row: tuple[Array, Array],
+) -> tuple[State, Info]:
     distance, error = row
     finite = jnp.isfinite(distance)
     known = jnp.where(finite, distance, state.radius)
@@ -90,9 +98,9 @@ def _judge(config: Config, state: State, row: tuple[Array, Array]) -> tuple[Stat
     match = finite & (~warm | (jnp.abs(score) <= config.threshold))
 
     count = state.count.astype(distance.dtype)
-    radius = _towards(state.radius, state.radius_lost, known, _gain(config, count + 1))
+    radius = _towards(state.radius, state.radius_lost, known, gain_of(config, count + 1))
     # The variance starts one distance later than the radius, so it has a gain of its own.
-    gain = jnp.where(state.count > 0, _gain(config, jnp.maximum(count, 1)), 0)
+    gain = jnp.where(state.count > 0, gain_of(config, jnp.maximum(count, 1)), 0)
     variance = _towards(state.variance, state.variance_lost, (known - state.radius) ** 2, gain)
     learned = State(state.count + 1, radius[0], variance[0], radius[1], variance[1])
 
@@ -101,7 +109,9 @@ def _judge(config: Config, state: State, row: tuple[Array, Array]) -> tuple[Stat
     return state, Info(distance, jnp.where(finite, jnp.where(warm, score, 0), jnp.nan), match)
 
 
-_judge_all = _loops.scanned(_judge)
+_moving = _loops.scanned(partial(_judge, _gain))
+# A running average is spared the exponentials, which are half of a step.
+_running = _loops.scanned(partial(_judge, lambda _, seen: 1 / seen))
 
 
 @jax.custom_jvp
@@ -134,7 +144,8 @@ def scan(
     x = floating(x)
     distances = _distances(x - jnp.broadcast_to(y, x.shape)).astype(state.radius.dtype)
     errors = sqrt(jnp.full_like(distances, ex) ** 2 + jnp.full_like(distances, ey) ** 2)
-    return _judge_all(config, state, (distances, errors))
+    moving = _loops.for_any_asset(lax.stop_gradient(jnp.asarray(config.smoothing)) > 0)
+    return lax.cond(moving, _moving, _running, config, state, (distances, errors))
 
 
 def step(

@@ -4,18 +4,17 @@ import jax
 import numpy as np
 
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import Program, over_assets
+from shelljax.engine.programs import Program, at_home, over_assets
 from shelljax.model import _accepting, monitor
 from shelljax.values.stacks import put_back, take
-
-_shift = jax.jit(_accepting.shift)
 
 
 def shift(fitted: Fitted, asset: int, *behaviour: np.ndarray) -> Fitted:
     """The fleet with one asset's model moved; `behaviour` is what `_accepting.shift` takes."""
     models = fitted.on_host()
     moved = jax.tree.map(
-        lambda leaf: np.asarray(leaf)[None], _shift(take(models.model, asset), *behaviour)
+        lambda leaf: np.asarray(leaf)[None],
+        at_home(_accepting.shift)(take(models.model, asset), *behaviour),
     )
     return fitted.holding(models._replace(model=put_back(models.model, np.array([asset]), moved)))
 
@@ -25,7 +24,7 @@ def forget(
 ) -> monitor.State:
     """The state without each asset's `channels`, and with no alarm on the `calm` assets."""
     devices = fitted.devices
-    cleared = Program(devices, over_assets(_accepting.forget), quick=True)(
+    cleared = Program(devices, over_assets(_accepting.forget), "least")(
         fitted.model, state, devices.put(channels)
     )
     changed = np.flatnonzero(channels.any(axis=1))

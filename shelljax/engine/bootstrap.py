@@ -10,7 +10,7 @@ import numpy as np
 
 from shelljax.engine import blas, tiles
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import Program
+from shelljax.engine.programs import Program, at_home
 from shelljax.errors import InputError
 from shelljax.model import bootstrap
 from shelljax.model._fit import FEWEST_ROWS
@@ -77,7 +77,7 @@ def _one(
     x, y, *pace = take(
         tiles.cut(fitted, batch, np.array([member]), 0, -(-rows // grain) * grain), 0
     )
-    sample = bootstrap.prepare(model, x, y, np.int32(block or 0), *pace)
+    sample = at_home(bootstrap.prepare)(model, x, y, np.int32(block or 0), *pace)
     channels = y.shape[1]
     if int(sample.history.usable) < FEWEST_ROWS:
         if len(fitted.assets) == 1:
@@ -120,6 +120,6 @@ def _one(
         shells += [draws[1:]] if part == 0 else []
     intervals: Any = [np.concatenate(part) for part in zip(*shells, strict=True)]
     no_points: Any = np.zeros((1, 0, channels), np.float32)
-    ends = bootstrap.summarize(sample, bootstrap.Draws(no_points, *intervals))
+    ends = at_home(bootstrap.summarize, "least")(sample, bootstrap.Draws(no_points, *intervals))
     errors = np.sqrt(squared.reshape(-1, channels)[: len(at)] / groups) * y_scale.spread
     return jax.device_get(ends)._replace(sigma_m=np.linalg.norm(errors, axis=1), channels=errors)

@@ -13,16 +13,17 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
+from jaxtyping import PyTree
 
 from shelljax import _atomic
 from shelljax.errors import InputError
 
-# About 300 shapes of history. The entries used longest ago make room.
+# Some 300 shapes of history. The entries used longest ago make room.
 MOST_BYTES = 2**29
 _SUFFIX, _DIGEST = ".program", 32
 # JAX's settings that change what is traced or compiled.
@@ -82,7 +83,7 @@ def settings() -> tuple[Any, ...]:
     return tuple(getattr(jax.config, name) for name in _SETTINGS)
 
 
-def _entry(name: str, devices: Sequence[Any]) -> Path | None:
+def _path(name: str, devices: Sequence[Any]) -> Path | None:
     if (home := folder()) is None or jax.process_count() > 1 or not Path(__file__).is_file():
         return None
     hardware = [(one.id, one.device_kind, one.client.platform_version) for one in devices]
@@ -91,18 +92,31 @@ def _entry(name: str, devices: Sequence[Any]) -> Path | None:
     return home / (hashlib.sha256(key).hexdigest() + _SUFFIX)
 
 
-def load(name: str, devices: Sequence[Any]) -> tuple[jax.stages.Compiled, bool] | None:
-    """The program stored under this name on a machine like this, and whether it calls LAPACK."""
+class Entry(NamedTuple):
+    """A stored program, the shapes of its result, and whether it calls LAPACK."""
+
+    serialized: tuple[bytes, Any, Any]
+    shapes: PyTree
+    lapack: bool
+
+    def load(self, devices: Sequence[Any]) -> jax.stages.Compiled | None:
+        """The program itself, which takes longer than finding it."""
+        with suppress(Exception):
+            return serialize_executable.deserialize_and_load(
+                *self.serialized, backend=devices[0].client, execution_devices=devices
+            )
+        return None
+
+
+def find(name: str, devices: Sequence[Any]) -> Entry | None:
+    """What was stored under this name, on a machine like this one."""
     with suppress(Exception):
-        if (path := _entry(name, devices)) and _is_ours(path.parent) and _is_ours(path):
+        if (path := _path(name, devices)) and _is_ours(path.parent) and _is_ours(path):
             stored = path.read_bytes()
             if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
                 with suppress(OSError):
                     path.touch()
-                parts, lapack = pickle.loads(zlib.decompress(stored[_DIGEST:]))
-                return serialize_executable.deserialize_and_load(
-                    *parts, backend=devices[0].client, execution_devices=devices
-                ), lapack
+                return Entry(*pickle.loads(zlib.decompress(stored[_DIGEST:])))
     return None
 
 
@@ -110,13 +124,16 @@ def store(name: str, devices: Sequence[Any], program: jax.stages.Compiled) -> No
     """Keep the program, if the disk and the backend allow."""
     refusals = OSError, RuntimeError, ValueError, InputError, pickle.PicklingError
     with suppress(*refusals):
-        if not (path := _entry(name, devices)):
+        if not (path := _path(name, devices)):
             return
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _is_ours(path.parent):
             return
         parts = serialize_executable.serialize(program)
-        content = zlib.compress(pickle.dumps((parts, b"lapack_" in parts[0])), 1)
+        shapes = jax.tree.map(
+            lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype), program.out_info
+        )
+        content = zlib.compress(pickle.dumps((parts, shapes, b"lapack_" in parts[0])), 1)
         _atomic.write(path, hashlib.sha256(content).digest() + content)
         path.chmod(0o600)
         _trim(path.parent)

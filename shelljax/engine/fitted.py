@@ -54,7 +54,7 @@ class Fitted:
     @cached_property
     def bounds(self) -> Bounds:
         """The limits, and what it takes to notice rounding."""
-        parts = self.fetch(Program(self.devices, over_assets(_bounds), quick=True)(self.model))
+        parts = self.fetch(Program(self.devices, over_assets(_bounds), "least")(self.model))
         scale = self.models.responses
         span, noise = (part * scale.spread for part in parts[4:])
         grid = 10.0 ** np.ceil(np.log10(np.maximum(np.maximum(noise, 4 * scale.resolution), 1e-12)))

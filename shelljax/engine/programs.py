@@ -12,7 +12,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, Literal, NamedTuple, TypeGuard
 
 import jax
 import numpy as np
@@ -28,6 +28,8 @@ _MOST_LOADED = 512
 # A job of up to this many readings runs in less time than optimizing its programs would take.
 SMALL_JOB = 2**17
 
+Effort = Literal["least", "usual", "full"]
+
 
 class _Built(NamedTuple):
     shapes: PyTree
@@ -36,6 +38,11 @@ class _Built(NamedTuple):
 
 _loaded: dict[tuple[Any, ...], _Built] = {}
 _building = threading.RLock()
+_refused: set[str] = set()
+
+
+class _Refused(Exception):
+    """The backend would not load a stored program, so it must be compiled after all."""
 
 
 def _usable(built: _Built | None) -> TypeGuard[_Built]:
@@ -77,38 +84,45 @@ def _tracing_quickly() -> Iterator[None]:
             gc.enable()
 
 
-def cpu_options(quick: bool) -> dict[str, Any]:
-    """How XLA compiles for a CPU."""
+def cpu_options(effort: Effort) -> dict[str, Any]:
+    """How XLA compiles for a CPU: with no optimization, with the passes that pay, or with all."""
     # Programs compile side by side already, and each further piece costs time and mappings.
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
-    if quick:
-        options["xla_backend_optimization_level"] = 0
+    if effort == "full":
+        return options
+    options["xla_backend_optimization_level"] = int(effort == "usual")
+    options["xla_llvm_disable_expensive_passes"] = True
     # JAX 0.10 still has XLA's older CPU code generator, which compiles in half the time.
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 
-@dataclass(frozen=True)
+@dataclass
 class Program:
     """`function` of one device's part, run on every device with no traffic between them.
 
-    On a CPU a `quick` program is compiled without optimization. The choice depends on the job
-    alone, never on what was compiled before, so the same call always rounds alike. No argument is
-    donated: an interrupt would leave the caller holding deleted arrays. `meanwhile` is called
-    if there is a compilation to wait for.
+    It serves the shapes of its first call. The `effort` must depend on the job alone, never on what
+    was compiled before, so that the same call always rounds alike. `meanwhile` is called if there
+    is a compilation to wait for. No argument is donated: an interrupt would leave the caller
+    holding deleted arrays.
     """
 
     devices: Devices
     function: Callable[..., PyTree]
-    quick: bool = False
+    effort: Effort = "usual"
     meanwhile: Callable[[], None] | None = None
+    _ready: jax.stages.Compiled | None = None
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        compiled = self._built(arguments).compiled
-        if self.meanwhile and not compiled.done():
-            self.meanwhile()
-        return compiled.result()(*arguments)
+        if self._ready is None:
+            compiled = self._built(arguments).compiled
+            if self.meanwhile and not compiled.done():
+                self.meanwhile()
+            if isinstance(compiled.exception(), _Refused):
+                compiled = self._built(arguments).compiled
+            self._ready = compiled.result()
+        return self._ready(*arguments)
 
     def prepare(self, *arguments: PyTree) -> PyTree:
         """Start compiling for arguments of these shapes, and give the shapes of the result."""
@@ -118,7 +132,7 @@ class Program:
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         forms = self.devices.platform
-        name = _name(self.function), tree, shapes, self.quick, forms, disk.settings()
+        name = _name(self.function), tree, shapes, self.effort, forms, disk.settings()
         key = self.devices, *name
         if _usable(built := _loaded.get(key)):
             return built
@@ -130,31 +144,35 @@ class Program:
         return built
 
     def _build(self, name: str, arguments: tuple[PyTree, ...], forms: str) -> _Built:
-        devices, future = self.devices, Future[jax.stages.Compiled]()
-        if (stored := disk.load(name, devices.all)) is not None:
-            if stored[1]:
-                prepare_lapack()
-            future.set_result(stored[0])
-            return _Built(stored[0].out_info, future)
-        with _tracing_quickly(), _loops.platform(forms):
-            lowered = self.lower(*arguments)
+        devices, future = self.devices.all, Future[jax.stages.Compiled]()
+        entry = None if name in _refused else disk.find(name, devices)
+        if entry and entry.lapack:
+            prepare_lapack()
+        if not entry:
+            with _tracing_quickly(), _loops.platform(forms):
+                lowered = self.lower(*arguments)
 
-        def compile_() -> None:
+        def finish() -> None:
+            compiled: jax.stages.Compiled | None
             try:
-                compiled = lowered.compile(
-                    cpu_options(self.quick) if devices.all[0].platform == "cpu" else None
-                )
-                disk.store(name, devices.all, compiled)
+                if not entry:
+                    options = cpu_options(self.effort) if devices[0].platform == "cpu" else None
+                    compiled = lowered.compile(options)
+                    disk.store(name, devices, compiled)
+                elif not (compiled := entry.load(devices)):
+                    _refused.add(name)
+                    raise _Refused
                 future.set_result(compiled)
             except BaseException as error:
                 future.set_exception(error)
 
-        threading.Thread(target=compile_, name="shelljax-compile").start()
-        return _Built(lowered.out_info, future)
+        threading.Thread(target=finish, name="shelljax-compile").start()
+        return _Built(entry.shapes if entry else lowered.out_info, future)
 
     def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
         """The program before it is compiled."""
-        function, where = self.function, SingleDeviceSharding(self.devices.all[0])
+        function = self.function
+        where: Any = SingleDeviceSharding(self.devices.all[0])
         if len(self.devices.all) > 1:
             where = self.devices.sharding
             function = jax.shard_map(
@@ -175,6 +193,11 @@ class Program:
         function = partial(function)
         function.__name__ = f"shelljax_{secrets.token_hex(8)}"  # type: ignore[attr-defined]
         return jax.jit(function, out_shardings=where).lower(*shapes)
+
+
+def at_home(function: Callable[..., PyTree], effort: Effort = "usual") -> Program:
+    """A program for one asset's host arrays, on this process's first device."""
+    return Program(Devices((jax.local_devices()[0],)), function, effort)
 
 
 def _over_assets(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -94,7 +94,9 @@ def by_channel(fitted: Fitted, state: monitor.State, batch: Batch) -> monitor.By
 
 def _blaming(fitted: Fitted) -> Program:
     return Program(
-        fitted.devices, tiles.picking(_blame), quick=fitted.width <= metric.DENSE_CHANNELS
+        fitted.devices,
+        tiles.picking(_blame),
+        "least" if fitted.width <= metric.DENSE_CHANNELS else "usual",
     )
 
 

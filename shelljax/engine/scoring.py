@@ -9,7 +9,7 @@ import numpy as np
 
 from shelljax.engine import queries, tiles, widths
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import Program, over_assets
+from shelljax.engine.programs import SMALL_JOB, Program, over_assets
 from shelljax.model import _scoring, monitor
 from shelljax.values.batch import Batch
 from shelljax.values.stacks import put_back, take
@@ -24,7 +24,7 @@ _VIEW, _SHOWS, _LASTS = 3, 4, 8
 
 def start(fitted: Fitted) -> monitor.State:
     """Every asset's state at the start of a stream."""
-    return Program(fitted.devices, over_assets(monitor.init), quick=True)(fitted.model)
+    return Program(fitted.devices, over_assets(monitor.init), "least")(fitted.model)
 
 
 def step(model: monitor.Model, state: monitor.State, *rows: jax.Array) -> tuple[monitor.State, Any]:
@@ -84,7 +84,10 @@ def judge(
         members = np.full(len(fitted.model.rounding), -1)
         members[assets] = np.arange(len(assets))
         rows = devices.feed(tiles.cut(fitted, batch, members, 0, 1))
-        state, output = Program(devices, over_assets(step))(fitted.model, state, *rows)
+        large = len(members) * fitted.width > SMALL_JOB
+        state, output = Program(devices, over_assets(step), "full" if large else "usual")(
+            fitted.model, state, *rows
+        )
         collect(tiles.Tile(assets, np.arange(len(assets)), 0), output)
     else:
         before, added = fitted.fetch(state), fitted.widened.width - fitted.width

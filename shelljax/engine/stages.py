@@ -7,7 +7,7 @@ import jax
 from jaxtyping import PyTree
 
 from shelljax.engine.devices import Devices
-from shelljax.engine.programs import Program, over_assets
+from shelljax.engine.programs import Effort, Program, over_assets
 from shelljax.model._stages import Round, Stages
 
 
@@ -19,15 +19,15 @@ class Compiled(Stages):
     small: bool
     rehearsal: bool = False
 
-    def _run(self, stage: Callable[..., PyTree], arguments: PyTree, quick: bool) -> PyTree:
-        program = Program(self.devices, over_assets(stage), quick)
+    def _run(self, stage: Callable[..., PyTree], arguments: PyTree, effort: Effort) -> PyTree:
+        program = Program(self.devices, over_assets(stage), effort)
         return program.prepare(*arguments) if self.rehearsal else program(*arguments)
 
     def light(self, stage: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        return self._run(stage, arguments, self.small)
+        return self._run(stage, arguments, "least" if self.small else "usual")
 
     def heavy(self, stage: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        return self._run(stage, arguments, False)
+        return self._run(stage, arguments, "usual")
 
     def repeat(self, times: int, one_round: Round, estimate: PyTree) -> PyTree:
         for _ in range(1 if self.rehearsal else times):

@@ -45,7 +45,7 @@ def resized(tree: PyTree, change: int, mode: Any = "constant") -> PyTree:
         value = getattr(tree, name)
         if not isinstance(value, np.ndarray):
             return resized(value, change, mode)
-        for axis, after in _axes(type(tree), name):
+        for axis, after in _axes(tree.__class__, name):
             if value.shape[axis]:
                 own, last = np.split(value, [value.shape[axis] - after], axis)
                 if change > 0:

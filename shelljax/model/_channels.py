@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int8
 
 from shelljax.core import _averages, _others
 from shelljax.core._numerics import masked_mean, ratio
-from shelljax.core._reductions import row_sums
+from shelljax.core._reductions import row_max
 from shelljax.core.metric import Metric
 
 ROW, LEVEL, ONSET = range(3)
@@ -156,9 +156,7 @@ def judge(
     view = jnp.where(spikes, jnp.int8(ROW), jnp.where(sharper, jnp.int8(ONSET), jnp.int8(LEVEL)))
     shows = jnp.where(excess > 0, departure, -departure) > limits[1:].min(axis=0)[None]
     shows &= excess != 0
-    largest = row_sums((jnp.abs(averaged),), (jnp.abs(averaged),))
-    # Using the sum keeps XLA from splitting the reduction off from what computes its operand.
-    largest = jnp.where(largest[0][0] == 0, 0, largest[1][0])
+    largest = row_max(jnp.abs(averaged))
     return state, Signs(departure, excess, view, shows, jnp.abs(averaged) > 1, largest)
 
 

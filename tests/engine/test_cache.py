@@ -59,6 +59,13 @@ def test_a_damaged_entry_is_repaired(home, damage):
     assert [traces(), traces()] == [True, False]
 
 
+def test_an_entry_that_the_backend_refuses_is_compiled_again(monkeypatch):
+    traces()
+    monkeypatch.setattr(programs, "_refused", set())
+    monkeypatch.setattr(cache.serialize_executable, "deserialize_and_load", None)
+    assert traces()
+
+
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
 def test_a_full_or_read_only_disk_costs_a_compilation(home, monkeypatch, code):
     def refuse(*_, **__):

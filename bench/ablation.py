@@ -18,7 +18,15 @@ from bench import detection, public_sets, turbines
 from bench.harness import header, line
 from shelljax.core import _noise, metric
 from shelljax.core._numerics import leave_out, ratio
-from shelljax.model import _calibration, _crossfit, _distance, _lags, _limits, _reference
+from shelljax.model import (
+    _calibration,
+    _crossfit,
+    _distance,
+    _lags,
+    _limits,
+    _reference,
+    _whitening,
+)
 
 
 def _zeros(found, *_):
@@ -65,7 +73,7 @@ STEPS = {
     "Outliers": (_crossfit, "_ordinary", lambda _, __, valid, ___: valid),
     "Local noise": (_noise, "fit", _pooled_noise),
     "Metric": (metric, "fit", _unwhitened),
-    "Damping": (_calibration, "_damping", _ones),
+    "Damping": (_whitening, "_damping", _ones),
     "Peak": (_distance, "_lengthened", lambda _, __, sizes: sizes.length),
     "Unwhitened length": (_distance, "fit_blend", lambda b, *_: b._replace(parity=0 * b.parity)),
     "Trend": _calibrated(_without_trend),

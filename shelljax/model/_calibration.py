@@ -1,4 +1,4 @@
-"""From held-out residuals to the metric, the two shells and their limits."""
+"""From held-out residuals to the two shells and their limits."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from shelljax.core import _loops, _others, _tail, _trend, comparator, metric, shell
-from shelljax.core._numerics import leave_out, masked_mean, norm, quantiles, ratio, sqrt
+from shelljax.core import _loops, _tail, _trend, comparator, metric, shell
+from shelljax.core._numerics import masked_mean, quantiles, ratio, sqrt
 from shelljax.core._reductions import sort_kept
 from shelljax.core.shell import Shell
-from shelljax.model import _channels, _distance, _limits, _reference
+from shelljax.model import _channels, _distance, _limits
 from shelljax.model._config import Config
 from shelljax.model._crossfit import Crossfit
-from shelljax.model._history import BLOCKS, FOLDS, History, in_time_order
+from shelljax.model._history import BLOCKS, History
 from shelljax.model._limits import POINTS
 from shelljax.model._stages import Stages
+from shelljax.model._whitening import Whitened, whiten
 
 _PAPER_LIMIT = 4.0
 _PAPER_WARM_UP = 30
@@ -57,22 +58,6 @@ class Findings(NamedTuple):
     held_out_rates: Float[Array, " rates"]
 
 
-class _Whitened(NamedTuple):
-    """The metric, each channel's damping and floor in it, and the held-out rows in time order."""
-
-    metric: metric.Metric
-    damping: Float[Array, " channels"]
-    floor: Float[Array, " channels"]
-    real: Bool[Array, " channels"]
-    weighted: Float[Array, "rows channels"]
-    departures: Float[Array, "rows channels"]
-    absent: Bool[Array, "rows channels"]
-    plain: Float[Array, " rows"]
-    sigma_m: Float[Array, " rows"]
-    kept: Bool[Array, " rows"]
-    valid: Bool[Array, " rows"]
-
-
 class _Series(NamedTuple):
     """Distances without the wild rows and with them, and the rows that count for each."""
 
@@ -105,43 +90,6 @@ def _paper_shell(distances: Array, keep: Array) -> Shell:
     return Shell(state.radius, sqrt(state.variance))
 
 
-def _damping(whitened: Array, counted: Array) -> Float[Array, "folds+1 channels"]:
-    """Kurtosis costs weight, or a channel prone to spikes would spend the false alarms of all."""
-    count, second, fourth = (
-        leave_out(jnp.where(counted, whitened**power, 0).sum(axis=1)) for power in (0, 2, 4)
-    )
-    kurtosis = ratio(fourth, count) / jnp.maximum(ratio(second, count), 1) ** 2
-    return jnp.maximum(kurtosis / 4, 1) ** -0.35
-
-
-def _learn_metric(
-    fitted: Crossfit, standardized: Array, units: Array, valid: Array, real: Array
-) -> tuple[metric.Metric, Array, Array, Array, Array]:
-    """The metric, and each channel's damping and floor in it.
-
-    Then the whitened residuals and the departures, under the metrics of the other folds.
-    """
-    reference, kept = fitted.reference, fitted.kept[..., None]
-    seen = ~jnp.isnan(standardized)
-    coverage = jnp.maximum(masked_mean(seen.astype(units.dtype), kept, (0, 1)), 0.01)
-    known = jnp.where(seen, standardized, 0) * jax.lax.rsqrt(coverage)[None, None]
-    floor = masked_mean((reference.floor[None, None] * units) ** 2, kept, (0, 1))
-    # Padding varies more than any direction can, so it sorts last and leaves their order alone.
-    floor = jnp.where(_reference.constant(reference), 1, floor)
-    most = (
-        jnp.sum(known**2, axis=2, where=kept).sum(axis=1) / jnp.maximum(kept.sum(axis=(1, 2)), 1)
-    ).max()
-    learned, others = metric.fit(
-        known, fitted.kept, jnp.where(real, floor, 2 * (most + floor.sum()))
-    )
-    whitened = jax.vmap(metric.whiten)(others, jnp.where(valid[..., None], standardized, 0))
-
-    damping = _damping(whitened, seen & kept)
-    departures = jax.vmap(_others.departures)(others, whitened)
-    floor = jnp.where(_reference.constant(reference), 0, jnp.sqrt(floor * learned.precision))
-    return learned, damping[FOLDS], floor, whitened * damping[:FOLDS, None], departures
-
-
 def calibrate(
     stages: Stages, config: Config, history: History, fitted: Crossfit, channels: Int[ArrayLike, ""]
 ) -> tuple[Calibration, Findings]:
@@ -149,42 +97,14 @@ def calibrate(
 
     Channels past the first `channels` are padding.
     """
-    whitened = stages.light(_whiten, config, history, fitted, channels)
+    whitened = stages.light(whiten, config, history, fitted, channels)
     calibration, series = stages.light(_compare, config, whitened)
     if config.method == "paper":
         return stages.light(_paper_limits, config, calibration, series, whitened.sigma_m)
     return stages.light(_held_out_limits, config, calibration, series, whitened)
 
 
-def _whiten(config: Config, history: History, fitted: Crossfit, count: ArrayLike) -> _Whitened:
-    reference, expected = fitted.reference, fitted.held_out
-    dtype, channels = expected.mean.dtype, expected.mean.shape[-1]
-    real = jnp.arange(channels) < count
-    units = jax.vmap(partial(_reference.precision, config, reference))(expected)
-    standardized = jax.vmap(partial(_reference.standardize, reference))(
-        history.responses - expected.mean, units
-    )
-    known, weights = jnp.nan_to_num(standardized), jnp.asarray(config.channel_weights)
-    if config.method == "paper":
-        learned, damping = metric.identity(channels, dtype), jnp.ones(channels, dtype)
-        floor, whitened, departures = reference.floor, known, known
-    else:
-        learned, damping, floor, whitened, departures = _learn_metric(
-            fitted, standardized, units, history.valid, real
-        )
-    by_row = (
-        whitened * weights[None, None],
-        departures,
-        jnp.isnan(standardized),
-        norm(known * (damping * weights)[None, None]),
-        norm(sqrt(expected.variance) * units * jnp.where(real, weights, 0)[None, None]),
-        fitted.kept,
-        history.valid,
-    )
-    return _Whitened(learned, damping, floor, real, *map(in_time_order, by_row))
-
-
-def _compare(config: Config, whitened: _Whitened) -> tuple[Calibration, _Series]:
+def _compare(config: Config, whitened: Whitened) -> tuple[Calibration, _Series]:
     """The calibration as far as it needs no limits, and what the row and the trend then measure."""
     weighted, absent, plain, keep = (
         whitened.weighted,
@@ -263,7 +183,7 @@ def _paper_limits(
 
 
 def _held_out_limits(
-    config: Config, calibration: Calibration, series: _Series, whitened: _Whitened
+    config: Config, calibration: Calibration, series: _Series, whitened: Whitened
 ) -> tuple[Calibration, Findings]:
     distances, trends, masks, settled = series
     dtype, real = distances.dtype, whitened.real

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from pykrige.ok import OrdinaryKriging
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from shelljax.core import kriging
+from shelljax.core import _process, kriging
 
 SCALES, SIGNAL, NOISE = np.array([0.6, 1.1]), np.array([2.0, 0.05]), np.array([[0.3, 0.02]])
 POINTS = np.array([[0.5, 0.5], [0.1, 0.8], [0.9, 0.2], [1.5, -0.5], [4.0, 3.0], [0.3, 0.3]])
@@ -24,7 +24,7 @@ def krige64(*arguments):
         return jax.device_get(krige(*arguments))
 
 
-@pytest.fixture(scope="module", params=[(kriging._JITTER, 0.02), (1e-12, 1e-4)], ids=str)
+@pytest.fixture(scope="module", params=[(_process.JITTER, 0.02), (1e-12, 1e-4)], ids=str)
 def solver(request):
     """Kriging in float64 and its tolerance: as shipped, and exact without the float32 jitter."""
     jitter, tolerance = request.param
@@ -32,7 +32,8 @@ def solver(request):
 
     def solve(*clusters):
         with pytest.MonkeyPatch.context() as patch, jax.enable_x64():
-            patch.setattr(kriging, "_JITTER", jitter)
+            for module in (kriging, _process):
+                patch.setattr(module, "JITTER", jitter)
             return jax.device_get(compiled(POINTS, *clusters, SCALES, SIGNAL))
 
     return solve, tolerance

@@ -30,7 +30,7 @@ def test_gradients_match_finite_differences():
     with jax.enable_x64():
         model = fit(CONFIG, RUN.conditions[:128], RUN.responses[:128])
         logs = jax.tree.map(jnp.log, weights.of(model))
-        function = quick.jit(
+        function = jax.jit(
             lambda logs: loss(logs, model, RUN.conditions[128:], RUN.responses[128:])
         )
         check_grads(function, (logs,), order=1, modes=["rev"], eps=1e-6)

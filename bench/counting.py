@@ -103,7 +103,9 @@ def _while(given, cond_jaxpr, cond_nconsts, body_jaxpr, body_nconsts):
     return jax.lax.while_loop(lambda c: going(c).any(), body, (_NOTHING, rest[body_nconsts:]))
 
 
-def _scan(given, jaxpr, num_consts, num_carry, length, reverse, **_):
+def _scan(given, jaxpr, length, reverse, num_consts=0, num_carry=0, ft_in=None, **_):
+    if ft_in is not None:  # JAX 0.12
+        num_consts, num_carry, _ = map(len, ft_in.unpack())
     fixed, rest = given[:num_consts], given[num_consts:]
 
     def body(carry, row):

@@ -36,6 +36,8 @@ _TURNS_PER_PROBE = 3
 # Where channels differ widely in that ratio, sharing it finds the scales' proportions but can miss
 # their size. So each channel's own likelihood then chooses among these stretches, as logarithms.
 _STRETCHES = (0.0, -1.2, 1.8, 3.6)
+# If it chooses any but the first, these steps bisect its way to within an eighth of the best.
+_REFINEMENTS = (0.9, -0.9, 0.45, -0.45, 0.22, -0.22)
 
 
 def _assess(
@@ -149,8 +151,17 @@ def fit_length_scales(
         geometry = diagonalize(centroids, population, start * jnp.exp(logs))
         return signal_to_noise(geometry, dot(geometry.basis.T, rest))[1] - jnp.sum(logs**2) / 18
 
-    def stretched() -> Array:
-        tried = jnp.clip(logs[None] + jnp.array(_STRETCHES, logs.dtype)[:, None], -5, 5)
-        return tried[_loops.each(exactly, tried).argmax()]
+    stretches = jnp.array(_STRETCHES + _REFINEMENTS, start.dtype)
 
-    return start * jnp.exp(lax.cond(_loops.for_any_asset(turns > 0), stretched, lambda: logs))
+    def stretch(search: tuple) -> tuple:
+        turn, best, posterior = search
+        tried = jnp.clip(jnp.where(turn < len(_STRETCHES), logs, best) + stretches[turn], -5, 5)
+        found = exactly(tried)
+        return turn + 1, jnp.where(found > posterior, tried, best), jnp.fmax(found, posterior)
+
+    def unfinished(search: tuple) -> Array:
+        needed = jnp.where((search[1] == logs).all(), len(_STRETCHES), len(stretches))
+        return (turns > 0) & (search[0] < needed)
+
+    unstretched = _loops.varying((jnp.int32(0), logs, zero - jnp.inf))
+    return start * jnp.exp(lax.while_loop(unfinished, stretch, unstretched)[1])

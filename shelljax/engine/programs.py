@@ -16,7 +16,6 @@ from typing import Any, Literal, NamedTuple, TypeGuard
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 from jaxtyping import PyTree
 
 from shelljax.core import _loops
@@ -172,8 +171,9 @@ class Program:
     def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
         """The program before it is compiled."""
         function = self.function
-        where: Any = SingleDeviceSharding(self.devices.all[0])
-        if len(self.devices.all) > 1:
+        if len(self.devices.all) == 1:
+            where = jax.device_put(np.int32(0), self.devices.all[0]).sharding
+        else:
             where = self.devices.sharding
             function = jax.shard_map(
                 function,

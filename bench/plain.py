@@ -75,7 +75,7 @@ def monitor(model, conditions, responses):
         return np.sqrt(np.einsum("tn,tn->t", rows, rows))
 
     length = lengths(whitened)
-    parity, onset, slope = calibration.blend
+    parity, onset, slope, _ = calibration.blend
     distance = length + slope * np.maximum(np.abs(whitened).max(axis=1) - onset, 0)
     distance = np.maximum(distance, parity * lengths(standardized * calibration.damping))
     bounded = whitened * calibration.steadiness * np.minimum(1, calibration.bound / length)[:, None]

@@ -88,7 +88,7 @@ def smallest(values: Float[Array, "... n"]) -> tuple[Int[Array, "..."], Float[Ar
 
 
 def about_smallest(values: Float[Array, "... n"]) -> Int[Array, "..."]:
-    """The index that `smallest` gives, in one pass: it takes the place of the values' last bits."""
+    """`smallest`'s index in one pass. It replaces the values' last bits, so near ties go first."""
     last = (1 << (values.shape[-1] - 1).bit_length()) - 1
     bits = _bits(values)
     position = lax.broadcasted_iota(bits.dtype, values.shape, values.ndim - 1)

@@ -12,6 +12,7 @@ import sys
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,7 +66,8 @@ def _processor() -> str:
 
 def _installation() -> bytes:
     """A digest of the code that is traced, the compiler, and the processor."""
-    versions = sys.version, jax.__version__, jaxlib.__version__
+    # Importing optax for its version would slow every start.
+    versions = sys.version, jax.__version__, jaxlib.__version__, version("optax")
     digest = hashlib.sha256(repr((versions, platform.machine(), _processor())).encode())
     package = Path(__file__).parents[1]
     for layer in ("core", "model", "engine", "values"):

@@ -204,9 +204,17 @@ def fleet_of(assets, channels, clusters):
     return fleet._start(fitted.holding(copies, assets=tuple(map(str, range(assets)))))
 
 
+def without_edge(fleet):
+    """The peers do not forgive rows beyond the edge. This costs shelljax the same work as before."""
+    fitted = fleet._live.fitted
+    reference = fitted.fetch(fitted.model.reference)
+    fleet._start(fitted.changing(reference=reference._replace(edge=np.inf * reference.edge)))
+    return fleet._live.fitted
+
+
 def fleet_score():
     fleet, (x, y) = fleet_of(256, 100, 64), machine(256, 1024, 100, 3)
-    fitted = fleet._live.fitted.on_host()
+    fitted = without_edge(fleet).on_host()
     singles = [take(fitted, asset) for asset in range(256)]
 
     def loop():
@@ -291,7 +299,7 @@ def fleet_fit():
 def bootstrap():
     (x,), (y,) = machine(1, 20_000, 100, 3)
     monitor = sj.Monitor(clusters=64).fit(x, y)
-    model, *scales = take(monitor._fleet._live.fitted.on_host(), 0)[:3]
+    model, *scales = take(without_edge(monitor._fleet).on_host(), 0)[:3]
     u, v = (
         ((rows - s.centre) / s.spread).astype(np.float32)
         for rows, s in zip((x, y), scales, strict=True)
@@ -318,6 +326,30 @@ def bootstrap():
     )
 
 
+def fleet_bootstrap():
+    (x, y), count = machine(256, 2000, 32, 3), 8
+    fleet = sj.Fleet(clusters=64).fit(x, y)
+    monitors = [
+        sj.Monitor(clusters=64).fit(*rows) for rows in zip(x[:count], y[:count], strict=True)
+    ]
+    plan = {"at": x[0, :64], "resamples": 1000, "progress": False}
+
+    def loop():
+        return [one.bootstrap(x[a], y[a], **plan).sigma_m for a, one in enumerate(monitors)]
+
+    def agrees(mine, theirs):
+        return close(mine.sigma_m[:count] / np.array(theirs), 1, 0.02)
+
+    return Case(
+        "`Fleet.bootstrap`",
+        "A=256, B=1,000, T=2,000, N=32, K=64",
+        partial(fleet.bootstrap, x, y, **plan),
+        y.nbytes,
+        2 * 256 * 1000 * 32 * (2000 + 2 * 64 * 64),
+        [Peer("a loop of warm `Monitor.bootstrap`", loop, agrees, count / 256)],
+    )
+
+
 CASES = {
     case.__name__: case
     for case in (
@@ -330,5 +362,6 @@ CASES = {
         fleet_tick,
         fleet_fit,
         bootstrap,
+        fleet_bootstrap,
     )
 }

@@ -186,35 +186,8 @@ def power_plant(data):
         line(f"{clusters} clusters", f"{np.mean(errors):.3f}")
 
 
-def learned_weights(data):
-    """Learn from the odd TEP faults; test on later rows of those, and on the even ones."""
-    task = public_sets.tep(data)
-    shown, unseen = task.streams[1::2], task.streams[2::2]
-    examples = np.concatenate([stream.responses[160:560:4] for stream in shown])
-    rows = np.vstack([task.responses, examples])
-    faulty = np.arange(len(rows)) >= len(task.responses)
-    by_range = fitted(task, method="paper", false_alarm_rate=0.01)
-    calibrated = fitted(task, false_alarm_rate=0.01)
-    by_noise = {"channel_weights": np.ptp(task.responses, axis=0) / task.responses.std(axis=0)}
-    monitors = {
-        "Range": by_range,
-        "Noise": fitted(task, method="paper", **by_noise),
-        "Range, then learned": by_range.learn_weights(None, rows, faulty=faulty),
-        "Whitened (the default)": calibrated,
-        "Whitened, then learned": calibrated.learn_weights(None, rows, faulty=faulty),
-    }
-    header("Weights on TEP, ranking", "Later rows of the faults shown", "Faults not shown")
-    for name, monitor in monitors.items():
-        limit = np.quantile(monitor.score(None, task.streams[0].responses).score, 0.99)
-        found = (
-            np.mean([monitor.score(None, s.responses[560:]).score > limit for s in kind])
-            for kind in (shown, unseen)
-        )
-        line(name, *(f"{share:.3f}" for share in found))
-
-
 if __name__ == "__main__":
-    every = wind_turbines, flow_rig, skab, sets, turbine_years, power_plant, learned_weights
+    every = wind_turbines, flow_rig, skab, sets, turbine_years, power_plant
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)

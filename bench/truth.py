@@ -61,69 +61,8 @@ def budget():
         line(memory, *("{:.1f} ({:.1f} to {:.1f})".format(*span) for span in spans))
 
 
-def dispersion():
-    """σ_M over the true root-mean-square error, across 12 histories of one machine."""
-    header(
-        "σ_M / true error", "Kriging", "Reweighted rows", "Reweighted blocks", "Reclustered blocks"
-    )
-    for name, conditions, memory in (
-        ("L=1, independent", 1, 0.0),
-        ("L=3, independent", 3, 0.0),
-        ("L=1, autocorrelation 0.9", 1, 0.9),
-    ):
-        at = np.random.default_rng(0).uniform(0.1, 0.9, (32, conditions))
-        errors, estimates = [], []
-        for seed in range(12):
-            run = simulate.machine(2000, 8, conditions, autocorrelation=memory, seed=seed)
-            rows = run.conditions, run.responses
-            monitor = sj.Monitor().fit(*rows)
-            expected, sigma_m = monitor.predict(at)
-            errors.append(np.linalg.norm(expected - run.manifold(at), axis=1))
-            ways = ({"block": 1}, {}, {"depth": "recluster"})
-            estimates.append(
-                [
-                    sigma_m,
-                    *(
-                        monitor.bootstrap(*rows, at=at, resamples=32, seed=seed, **way).sigma_m
-                        for way in ways
-                    ),
-                ]
-            )
-        ratios = np.sqrt(np.mean(np.square(estimates), axis=(0, 2)) / np.mean(np.square(errors)))
-        line(name, *(f"{ratio:.2f}" for ratio in ratios))
-
-
-def weights():
-    """100 channels, with faults of ±2.5σ on the same three; and 2 real conditions among 10."""
-    header("Weights", "Found at 1 % false alarms", "Its own false alarms at 1 % asked")
-    run = simulate.machine(24_000, 100)
-    signs = np.random.default_rng(0).choice([-1, 1], (len(run), 3))
-    faulty = run.responses.copy()
-    faulty[:, [5, 40, 77]] += 2.5 * run.noise[0] * signs
-    marked = np.arange(4000) >= 3500
-    x, y = run.conditions, run.responses
-    equal = sj.Monitor(false_alarm_rate=0.01).fit(x[:3500], y[:3500])
-    learned = equal.learn_weights(
-        x[:4000], np.where(marked[:, None], faulty[:4000], y[:4000]), faulty=marked
-    )
-    for name, monitor in (("Equal", equal), ("Learned from 500 faulty rows", learned)):
-        healthy = monitor.score(x[4000:], y[4000:])
-        found = np.mean(
-            monitor.score(x[4000:], faulty[4000:]).score > np.quantile(healthy.score, 0.99)
-        )
-        line(name, f"{found:.1%}", f"{healthy.alarm.mean():.2%}")
-
-    header("Conditions", "Learned weights")
-    run = simulate.machine(2000, 8, 2, irrelevant=8)
-    found = list(
-        sj.Monitor().learn_weights(run.conditions, run.responses).learning.conditions.values()
-    )
-    line("2 real", ", ".join(f"{weight:.2f}" for weight in found[:2]))
-    line("8 irrelevant", f"at most {max(found[2:]):.3f}")
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (alarms, budget, dispersion, weights)}
+    parts = {part.__name__: part for part in (alarms, budget)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     warnings.simplefilter("ignore", sj.DataWarning)

@@ -16,7 +16,7 @@ from shelljax.values.state import Stream
 
 def awaited(fitted: Fitted, stream: Stream) -> list[tuple[str, str, datetime | None, list[str]]]:
     """The asset, the rest of the id, the start time and the channels of each open event."""
-    spans, _, causes = take(stream.open, behaviour.standing(stream))
+    spans, _, causes, _ = take(stream.open, behaviour.standing(stream))
     names, assets = np.array(fitted.columns.responses.names, object), fitted.assets
     return [
         (assets[asset], str(start), time.item(), names[owned].tolist())

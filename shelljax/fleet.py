@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from shelljax import answers, history, judging, result, summary
+from shelljax import answers, history, judging, result, summary, teaching
 from shelljax._atomic import PathLike
 from shelljax.engine import bootstrap, fitting, learning, queries, scoring
 from shelljax.engine.devices import Devices
@@ -29,7 +29,7 @@ from shelljax.options import (
     spell_out,
 )
 from shelljax.prepare import rows, sampling, sticking
-from shelljax.prepare.assets import Assets, by_asset, locate, named, numbered
+from shelljax.prepare.assets import Assets, by_asset, locate, named
 from shelljax.prepare.frames import Tables
 from shelljax.prepare.rows import FleetTimes, Masks
 from shelljax.result import Result
@@ -89,6 +89,10 @@ class Fleet:
         return self._held
 
     @property
+    def _fitted(self) -> Fitted | None:
+        return None if isinstance(self._held, Options) else self._held.fitted
+
+    @property
     def _options(self) -> Options:
         return self._held if isinstance(self._held, Options) else self._held.fitted.options
 
@@ -134,7 +138,12 @@ class Fleet:
     @property
     def learning(self) -> dict[str, Learning]:
         """The weights and loss curves of each asset that `learn_weights` has tuned."""
-        return {} if isinstance(self._held, Options) else dict(self._held.fitted.learned)
+        return dict(self._fitted.learned) if self._fitted else {}
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """The names of the faults that `learn_fault` has taught."""
+        return tuple(self._fitted.faults) if self._fitted else ()
 
     def _by_name(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self.assets, values.tolist(), strict=True))
@@ -162,7 +171,7 @@ class Fleet:
 
     def fit_chunks(self, chunks: sampling.Chunks, *, assets: Assets = None) -> Self:
         """Fit from chunks of rows, as `Monitor.fit_chunks` does."""
-        return self._start(self._learn(chunks, assets, None, self.learning))
+        return self._start(self._learn(chunks, assets, None, self.learning, self._fitted))
 
     def _learn(
         self,
@@ -170,6 +179,7 @@ class Fleet:
         assets: Assets,
         known: Columns | None,
         learned: Mapping[str, Learning],
+        old: Fitted | None,
     ) -> Fitted:
         options = self._options
         most_rows = partial(fitting.most_rows, options)
@@ -178,6 +188,7 @@ class Fleet:
         fitted = history.fit(self._devices, options, columns, read.samples, learned)
         for batch in read.rest():
             fitted = fitting.extend(fitted, judging.apart(fitted, batch, columns[0], quiet=True))
+        fitted = teaching.inherit(fitted, old)
         for warning in (*sorted(read.warnings), *doubts):
             warn(warning)
         summary.warn_of_trouble(fitted)
@@ -200,23 +211,37 @@ class Fleet:
         The arguments are those of `Monitor.learn_weights`.
         """
         names, (y, x, marks, time) = by_asset(assets, responses, conditions, faulty, time)
-        known = None if isinstance(self._held, Options) else self._held.fitted.columns
-        options = self._options
-        batch, columns = rows.read(x, y, known, options.off_below, None, time, options.modes)
-        given = batch.histories()
-        columns, _ = history.settle(options, columns, known, given)
-        histories = [history.code(options, columns, one)[0] for one in given]
-        if names is None and known and len(self.assets) == len(batch.assets):
-            names = self.assets
-        names, before = numbered(names, len(batch.assets)), self.learning
-        starts = {name: fitting.with_weights(self._options, before.get(name)) for name in names}
-        labels = rows.per_row(marks, "faulty", batch.lengths, "bool")
-        found = learning.learn(
-            starts, self._devices, columns, histories, labels, rounds, steps, learning_rate
-        )
+        given, plan = (x, y, marks, time), learning.Plan(rounds, steps, learning_rate)
+        old = self._fitted
+        found = teaching.weights(self._devices, self._options, old, names, given, plan)
         tuned = type(self)(devices=self._devices.all, **self.options)
         tuned.metadata.update(self.metadata)
-        return tuned._start(tuned._learn([(x, y, marks, time)], names, known, found))
+        return tuned._start(
+            tuned._learn([given], [*found], old.columns if old else None, found, old)
+        )
+
+    def learn_fault(
+        self,
+        name: str,
+        conditions: Tables | None,
+        responses: Tables,
+        *,
+        assets: Assets = None,
+        running: Masks = None,
+        time: FleetTimes = None,
+    ) -> Self:
+        """Teach all the assets a fault that some have had, as `Monitor.learn_fault` does."""
+        return self._teach(name, [(assets, conditions, responses, running, time)])
+
+    def _teach(self, name: str, spells: Sequence[tuple[Any, ...]]) -> Self:
+        batches = [judging.afresh(self._live.fitted, *self._given(*spell)) for spell in spells]
+        self._held = _Live(*teaching.learn_fault(*self._live, name, batches))
+        return self
+
+    def forget_fault(self, name: str) -> Self:
+        """Drop a known fault. The streams go on."""
+        self._held = _Live(*teaching.forget_fault(*self._live, name))
+        return self
 
     # Judging
 
@@ -417,7 +442,7 @@ class Fleet:
 
     def _admit(self, chunk: tuple[Any, ...], assets: Assets) -> Self:
         old = self._live.fitted
-        new = self._learn([chunk], assets, old.columns, old.learned)
+        new = self._learn([chunk], assets, old.columns, old.learned, old)
         # A name that comes again keeps its place, and takes the new model.
         order = np.array([*{name: i for i, name in enumerate(old.assets + new.assets)}.values()])
         return self._continue(old.only(order, new), np.where(order < len(old.assets), order, -1))
@@ -430,7 +455,8 @@ class Fleet:
         self._start(replace(self._live.fitted, models=models))
 
     def _start(self, fitted: Fitted) -> Self:
-        stream = tracking.start(scoring.start(fitted), len(fitted.assets), fitted.columns)
+        sizes = len(fitted.assets), fitted.columns, len(fitted.faults)
+        stream = tracking.start(scoring.start(fitted), *sizes)
         self._held = _Live(fitted, stream)
         return self
 
@@ -468,15 +494,15 @@ class Fleet:
 
     def _contents(self, kind: Literal["monitor", "fleet"]) -> file.Contents:
         fitted, stream = self._live
-        about = fitted.options, fitted.assets, fitted.columns, self.learning
+        about = fitted.options, fitted.assets, fitted.columns, self.learning, dict(fitted.faults)
         arrays = fitted.on_host(), stream._replace(state=fitted.fetch(stream.state))
         return file.Contents(kind, *about, *arrays, self.metadata, self._attached)
 
     def _restore(self, contents: file.Contents) -> Self:
-        _, options, assets, columns, learned, models, stream, self.metadata, self._attached = (
-            contents
-        )
-        fitted = Fitted(self._devices, options, assets, columns, learned, models).holding(models)
+        _, options, assets, columns, learned, faults, models, stream, *notes = contents
+        self.metadata, self._attached = notes
+        fitted = Fitted(self._devices, options, assets, columns, learned, models, faults)
+        fitted = fitted.holding(models)
         self._held = _Live(fitted, stream._replace(state=self._devices.put(stream.state)))
         return self
 

@@ -85,7 +85,7 @@ def _second_case(
     case: fitting.Case, held_out: HeldOut, columns: Columns
 ) -> tuple[fitting.Case, Found] | None:
     """The case as it should be fitted again, and its faulty spells, unless the fit can stand."""
-    history, options, _ = case
+    history, options = case.history, case.options
     flat: Any = (np.reshape(part, (held_out.row.size, *part.shape[2:])) for part in held_out)
     row, residuals, cluster = flat
     order = np.argsort(row)[(row < 0).sum() :]
@@ -102,7 +102,7 @@ def _second_case(
     floor = spells.rare_readings(readings[kept[row]], residuals[kept[row]])
     if not found and not floor.any():
         return None
-    return fitting.Case(history._replace(kept=kept), options, floor), found
+    return case._replace(history=history._replace(kept=kept), floor=floor), found
 
 
 def fit(
@@ -118,7 +118,7 @@ def fit(
     cases, habits = [], []
     for name, sample in samples.items():
         history, own = code(options, columns, sample)
-        cases.append(fitting.Case(history, fitting.with_weights(options, learned.get(name))))
+        cases.append(fitting.case(history, options, learned.get(name)))
         habits.append(own)
     again: dict[int, tuple[fitting.Case, Found]] = {}
 

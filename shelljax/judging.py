@@ -57,6 +57,12 @@ def apart(fitted: Fitted, batch: Batch, read_as: Names, *, quiet: bool = False) 
     return taken.batch
 
 
+def afresh(fitted: Fitted, batch: Batch, read_as: Names) -> Batch:
+    """The same for rows that start a stream of their own."""
+    stream = tracking.start(None, len(fitted.assets), fitted.columns)  # type: ignore[arg-type]
+    return take_in(fitted, stream, rows.sort(batch, rows.in_time_order(batch)), read_as).batch
+
+
 def at_points(fitted: Fitted, assets: np.ndarray, points: Stack, read_as: Names) -> Stack:
     """Conditions alone, as these assets' models take them. A counter is given by its rate."""
     names, coded = fitted.columns.conditions, []

@@ -1,6 +1,6 @@
 """One asset: a fleet of one, without the asset axis."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import Any, Self, Unpack
 
@@ -62,7 +62,12 @@ class Monitor:
     @property
     def options(self) -> dict[str, Any]:
         """A copy of every option's value, learned weights included."""
-        return with_weights(self._fleet._options, self.learning).as_dict()
+        options, found = with_weights(self._fleet._options, self.learning), self.learning
+        if found and found.status == "added":
+            options = options.but(
+                channel_weights=found.channels, condition_weights=found.conditions
+            )
+        return options.as_dict()
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -98,6 +103,11 @@ class Monitor:
     def learning(self) -> Learning | None:
         """The weights by name and the loss curves, if this monitor came from `learn_weights`."""
         return next(iter(self._fleet.learning.values()), None)
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """The names of the faults that `learn_fault` has taught."""
+        return self._fleet.faults
 
     def summary(self) -> Summary:
         """How the fit went."""
@@ -267,8 +277,9 @@ class Monitor:
     ) -> "Monitor":
         """A new monitor with learned weights, fitted and calibrated on the healthy rows.
 
-        Without `faulty` the weights maximize held-out likelihood. With it, they find the most of
-        the rows that it marks at this monitor's false-alarm rate. See `learning` on the result.
+        Without `faulty` the weights maximize held-out likelihood. With it, the general detector
+        stays, and each round adds weights for the marked rows that are still missed, if held-out
+        rows support them. All share one false-alarm rate. See `learning` on the result.
         """
         tuned = Monitor()
         tuned._fleet = self._fleet.learn_weights(
@@ -281,6 +292,37 @@ class Monitor:
             time=_one(time),
         )
         return tuned
+
+    def learn_fault(
+        self,
+        name: str,
+        conditions: Table | Sequence[Table] | None,
+        responses: Table | Sequence[Table],
+        *,
+        running: Mask = None,
+        time: Times = None,
+    ) -> Self:
+        """Learn a fault's signature from the rows of one spell of it, or from a list of spells.
+
+        The monitor becomes more sensitive to it, and later events that are like it give `name` in
+        `resembles`. Teaching a known name adds to what is known. The stream goes on.
+        """
+        given: list[Any] = [conditions, responses, running, time]
+        if not (isinstance(responses, list | tuple) and responses and np.ndim(responses[0]) == 2):
+            given = [_one(part) for part in given]
+        count = len(given[1] or [None])
+        given = [[None] * count if part is None else part for part in given]
+        if any(not isinstance(part, list | tuple) or len(part) != count for part in given):
+            raise InputError(
+                f"The responses are a list of {count} spells, so all else must be too."
+            )
+        self._fleet._teach(name, [(None, *map(_one, spell)) for spell in zip(*given, strict=True)])
+        return self
+
+    def forget_fault(self, name: str) -> Self:
+        """Drop a known fault. The stream goes on."""
+        self._fleet.forget_fault(name)
+        return self
 
     def save(self, path: PathLike) -> None:
         """Write the model, its options, the stream's state and `metadata`, atomically."""

@@ -12,7 +12,7 @@ from shelljax import judging
 from shelljax.engine import queries
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError
-from shelljax.events import behaviour
+from shelljax.events import behaviour, naming, siblings
 from shelljax.events.describing import Event, describe, describe_stuck
 from shelljax.judging import Outcome
 from shelljax.model.monitor import ByChannel, Status
@@ -125,7 +125,14 @@ def _as_given(values: np.ndarray, order: np.ndarray | None) -> np.ndarray:
     return values[np.arange(len(order))[:, None], np.argsort(order, axis=1)]
 
 
-def _events(fitted: Fitted, outcome: Outcome, named: bool) -> list[Event]:
+def sibling_rule(fitted: Fitted) -> siblings.Rule:
+    """What makes events shared in this fleet."""
+    intervals = fitted.models.clock.interval
+    interval = np.median(intervals[intervals > 0]) if (intervals > 0).any() else np.nan
+    return siblings.Rule(fitted.assets, fitted.options.event_gap, float(interval))
+
+
+def _events(fitted: Fitted, before: Stream, outcome: Outcome, named: bool) -> list[Event]:
     table, still_open, channels = outcome.events, outcome.still_open, fitted.columns[1].names
     names, assets = fitted.assets if named else [None], table.spans.asset
     blame, peaks = queries.blame(fitted, assets, table.peaks), table.peaks
@@ -133,7 +140,14 @@ def _events(fitted: Fitted, outcome: Outcome, named: bool) -> list[Event]:
     for part in (readings, blame[1]):
         judging.turn(fitted, assets, peaks.conditions[:, None], part[:, None])
     table = table._replace(peaks=peaks._replace(responses=readings))
-    found = describe(table, still_open, blame, names, channels)
+    alike = naming.resembled(take(fitted.signatures, assets), table.likeness, table.spans.alarms)
+    faults = [*fitted.faults, None]
+    elsewhere = take(before.open, ~np.isin(before.open.spans.asset, outcome.given.assets))
+    others = before.closed, siblings.traces(elsewhere)
+    shared = siblings.shared_by(table, others, sibling_rule(fitted))
+    found = describe(
+        table, still_open, blame, names, channels, [faults[at] for at in alike], shared
+    )
     if len(outcome.recent.asset):
         # So that `accept` can take an event that `score` found, which no stream holds.
         records = behaviour.records(take(table, still_open), outcome.recent, fitted.cluster_means)
@@ -194,6 +208,6 @@ def assemble(fitted: Fitted, before: Stream, outcome: Outcome) -> Result:
         _lengths=outcome.lengths,
         assets=fitted.assets if whole else tuple(fitted.assets[asset] for asset in assets),
         _order=order,
-        _describe=partial(_events, fitted, outcome),
+        _describe=partial(_events, fitted, before, outcome),
         _replay=partial(_replay, fitted, before, outcome),
     )

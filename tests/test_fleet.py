@@ -12,6 +12,7 @@ import pytest
 
 import shelljax as sj
 from shelljax import simulate
+from shelljax.core import _loops
 from shelljax.engine import scoring, tiles
 from shelljax.engine.programs import Program, over_assets
 from tests.rounding import ROUNDING
@@ -212,6 +213,19 @@ def test_two_processes_give_one_devices_result(fleet, saved, tmp_path):
     check(processes, fleet, tmp_path / "out", 2)
 
 
+@pytest.mark.parametrize("forms", [None, "gpu"])
+def test_a_fleets_bootstrap_is_each_assets_own(fleet, forms):
+    names, at = ("long", "c", "bad", "a"), X[0, :4]
+    with _loops.platform(forms):
+        spread = fleet.bootstrap(*history(*names), at=at, resamples=64)
+    assert np.isnan(spread.sigma_m[2]).all() and np.isnan(spread.limit[2]).all()
+    for index in (0, 3):
+        rows = HISTORY[names[index]].conditions, HISTORY[names[index]].responses
+        alone = sj.Monitor(**OPTIONS).fit(*rows).bootstrap(*rows, at=at, resamples=64)
+        np.testing.assert_allclose(spread.sigma_m[index], alone.sigma_m, rtol=0.01)
+        np.testing.assert_allclose(spread.limit[index], alone.limit, rtol=0.01)
+
+
 def test_each_asset_learns_the_weights_that_it_learns_alone(tmp_path):
     runs = {
         name: simulate.machine(256).with_fault(simulate.Fault(220, 3, [channel]))
@@ -234,5 +248,12 @@ def test_each_asset_learns_the_weights_that_it_learns_alone(tmp_path):
     with pytest.raises(sj.InputError, match="learned for 'y7', which this history lacks"):
         alone.fit(x["q"], y["q"][:, :7])
     assert list(tuned.remove(["p"]).learning) == ["q"]
+
+    none = np.zeros(256, bool)
+    with pytest.warns(sj.DataWarning, match="Asset 'q' has fewer"):
+        partly = sj.Fleet(false_alarm_rate=0.05).learn_weights(x, y, faulty=faulty | {"q": none})
+    assert [one.status for one in partly.learning.values()] == ["added", "too few labels"]
+    plain = sj.Monitor(false_alarm_rate=0.05).fit(x["q"], y["q"]).score(x["q"], y["q"]).score
+    np.testing.assert_allclose(partly.score(x, y).score[1], plain, atol=0.02)
     with pytest.raises(sj.InputError, match="and 0 for asset 'q'"):
-        tuned.learn_weights(x, y, faulty=faulty | {"q": np.zeros(256, bool)})
+        tuned.learn_weights(x, y, faulty={"p": none, "q": none})

@@ -10,13 +10,13 @@ from shelljax.cli import info, terminal
 from shelljax.cli import reading as files
 from shelljax.errors import InputError, listing, suggestion
 
-_File = Annotated[
+File = Annotated[
     Path, typer.Argument(metavar="MODEL", help="A model or a watch's state. It is rewritten.")
 ]
 
 
 def accept(
-    model: _File,
+    model: File,
     event: Annotated[str, typer.Argument(metavar="EVENT", help="The id of an open event.")],
     data: Annotated[
         list[Path] | None,
@@ -34,14 +34,14 @@ def accept(
                 f"{model} holds no open event. If `score` found event {event}, add the files "
                 "that it was given."
             )
-        loaded.accept(_found(sj.load(model), event, data, reading) if data else event)
+        loaded.accept(_standing(scored(sj.load(model), data, reading), event) if data else event)
     terminal.say(f"Accepted event {event} in {model}")
 
 
-def _found(
-    spare: "sj.Monitor | sj.Fleet", wanted: str, data: list[Path], reading: dict[str, Any]
-) -> "sj.Event":
-    """The event as it stands at the end of the files."""
+def scored(
+    spare: "sj.Monitor | sj.Fleet", data: list[Path], reading: dict[str, Any]
+) -> dict[str, "sj.Event"]:
+    """The events of these files by id, as they stand at the end. The model's stream goes on."""
     from shelljax.cli.rows import Judge
 
     judge = Judge(spare)
@@ -52,6 +52,10 @@ def _found(
             for chunk in files.chunks(table, judge.columns, show, tables, judge.modes):
                 if (result := judge(chunk).result) is not None:
                     events |= {event.id: event for event in result.events()}
+    return events
+
+
+def _standing(events: dict[str, "sj.Event"], wanted: str) -> "sj.Event":
     if wanted not in (standing := [name for name, event in events.items() if event.open]):
         raise InputError(
             f"No event {wanted} is open at the end of these files. "
@@ -61,7 +65,7 @@ def _found(
 
 
 def mute(
-    model: _File,
+    model: File,
     channels: Annotated[list[str], typer.Argument(metavar="CHANNEL...", help="Their names.")],
     undo: Annotated[bool, typer.Option("--undo", help="Judge these channels again.")] = False,
 ) -> None:

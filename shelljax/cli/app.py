@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from shelljax import __version__
-from shelljax.cli import answers, demo, fit, flags, info, score, terminal, watch
+from shelljax.cli import answers, demo, faults, fit, flags, info, score, terminal, watch
 from shelljax.errors import InputError
 
 app = typer.Typer(
@@ -55,7 +55,7 @@ def _register(command: Callable[..., None], **groups: flags.Group) -> None:
     ]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    app.command(command.__name__, help=inspect.getdoc(command))(run)
+    app.command(command.__name__.replace("_", "-"), help=inspect.getdoc(command))(run)
 
 
 _register(demo.demo)
@@ -64,4 +64,6 @@ _register(score.score, options=flags.ALARMS, reading=flags.FILES)
 _register(watch.watch, reading=flags.LINES)
 _register(answers.accept, reading=flags.FILES)
 _register(answers.mute)
+_register(faults.learn_fault, reading=flags.FILES)
+_register(faults.forget_fault)
 _register(info.info)

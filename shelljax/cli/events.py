@@ -60,19 +60,24 @@ def frame(events: Sequence[sj.Event], fleet: bool) -> pl.DataFrame:
         pl.Series("rank", [ranks[event.id] for event in events], pl.Int64),
         pl.Series("severity", [event.severity for event in events], pl.Float32),
         *_blame(events, _DEPARTURE),
+        pl.Series("resembles", [event.resembles for event in events], pl.String),
     ]
+    if fleet:
+        columns.append(pl.Series("shared_by", [len(e.shared_by) for e in events], pl.Int64))
     return pl.DataFrame(columns).fill_nan(None)
 
 
 def _line(event: sj.Event) -> list[str]:
-    blamed = event.channels[:_SHOWN_CHANNELS]
+    why = [f"{blame.channel} {quoting.why(blame)}" for blame in event.channels[:_SHOWN_CHANNELS]]
+    why += [f"like {event.resembles}"] if event.resembles else []
+    why += [f"shared by {len(event.shared_by):,} assets"] if event.shared_by else []
     return [
         event.id,
         quoting.moment(event.start_time or event.start),
         quoting.duration(event),
         f"{event.alarms:,}",
         quoting.times(event.severity),
-        ", ".join(f"{blame.channel} {quoting.why(blame)}" for blame in blamed),
+        ", ".join(why),
     ]
 
 

@@ -22,6 +22,8 @@ def info(model: flags.ModelPath) -> None:
         ),
     )
 
+    if loaded.faults:
+        terminal.say("", f"Known faults: {listing(loaded.faults, len(loaded.faults))}")
     if events := open_events(loaded):
         terminal.say("")
         terminal.table(("Open event", "Since", "Channels"), events)

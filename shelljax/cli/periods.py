@@ -1,4 +1,4 @@
-"""The periods that `--exclude` leaves out."""
+"""The periods that `--exclude` leaves out, or `--period` picks."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -21,11 +21,16 @@ class Periods:
     """Spans of times, or of row numbers. Both ends are included, and either can be left open."""
 
     def __init__(
-        self, texts: Sequence[str], tables: Sequence[Table], time_format: str | None
+        self,
+        texts: Sequence[str],
+        tables: Sequence[Table],
+        time_format: str | None,
+        flag: str = "--exclude",
     ) -> None:
         timed = {table.time_column is not None for table in tables}
         if texts and len(timed) > 1:
-            raise InputError("--exclude needs a time column in every file, or --time none.")
+            raise InputError(f"{flag} needs a time column in every file, or --time none.")
+        self._flag = flag
         self._timed, self._format, self._rows = all(timed), time_format, 0
         self._spans = {text: self._span(text) for text in texts}
         self._unused = set(texts)
@@ -33,12 +38,12 @@ class Periods:
     def _span(self, text: str) -> tuple:
         ends = [end.strip() for end in text.split("..")]
         if len(ends) != 2 or not any(ends):
-            raise InputError(f"Write --exclude as START..END, not {text!r}.")
+            raise InputError(f"Write {self._flag} as START..END, not {text!r}.")
         start, end = (self._point(part) if part else None for part in ends)
         if isinstance(end, np.datetime64) and _names_a_day(ends[1], end):
             end += np.timedelta64(1, "D") - np.timedelta64(1, "us")
         if start is not None and end is not None and start > end:
-            raise InputError(f"--exclude {text} ends before it starts. Swap its ends.")
+            raise InputError(f"{self._flag} {text} ends before it starts. Swap its ends.")
         return start, end
 
     def _point(self, text: str) -> np.datetime64 | np.int64:
@@ -46,7 +51,7 @@ class Periods:
             return parse_time(text, self._format)
         if not text.isdecimal() or len(text) > 18:
             raise InputError(
-                f"Without a time column, --exclude takes row numbers, as 100..250, not {text!r}."
+                f"Without a time column, {self._flag} takes row numbers, as 100..250, not {text!r}."
             )
         return np.int64(text)
 
@@ -73,7 +78,7 @@ class Periods:
     def warn_of_unused(self) -> None:
         """A period that no row lay in may be mistyped."""
         if self._unused:
-            warn(f"No row lies in --exclude {listing(sorted(self._unused))}.")
+            warn(f"No row lies in {self._flag} {listing(sorted(self._unused))}.")
 
     def _cover(self, points: Shaped[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         """Which of these times or row numbers lie in a period."""

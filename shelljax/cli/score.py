@@ -49,6 +49,8 @@ def run(
     from shelljax.cli import events
     from shelljax.cli.periods import Periods
     from shelljax.cli.rows import Judge
+    from shelljax.events import siblings
+    from shelljax.result import sibling_rule
     from shelljax.tables import TableWriter
 
     written = [scores_path, events_path, report_path]
@@ -84,6 +86,8 @@ def run(
                     if page:
                         page.add(judged.result, judged.conditions, judged.responses)
         ordered = sorted(found.values(), key=lambda event: (event.asset or "", event.start))
+        if isinstance(model, sj.Fleet):
+            ordered = siblings.gathered(ordered, sibling_rule(model._live.fitted))
         if log:
             log.write(events.frame(ordered, isinstance(model, sj.Fleet)))
     judge.warn_of_unknown()

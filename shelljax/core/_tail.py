@@ -104,3 +104,13 @@ def gross_beyond(ordered: Float[Array, " rows"], count: Int[Array, ""]) -> Float
     low, high = quantiles(ordered, count, jnp.array([0.8, 0.95], ordered.dtype))
     slope = jnp.clip(ratio(high, low), 1.02, 100)
     return jnp.where(low > 0, jnp.maximum(high * slope**4.5, 1.5 * low), jnp.inf)
+
+
+def rough_limit(
+    distances: Float[Array, " rows"], keep: Bool[Array, " rows"], rate: ArrayLike
+) -> Float[Array, ""]:
+    """A limit that moves smoothly with unsorted distances, for a loss. It takes 8 rows or more."""
+    # The mean of the top e·rate of an exponential tail lies at its quantile for that rate.
+    count = jnp.maximum(jnp.e * rate * keep.sum(), 8)
+    highest = jnp.sort(jnp.where(keep, distances, 0))[::-1]
+    return masked_mean(highest, jnp.arange(len(highest), dtype=highest.dtype) < count)

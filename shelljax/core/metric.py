@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops
-from shelljax.core._numerics import dot, eigh, masked_mean, ratio, rows_dot
+from shelljax.core._numerics import cholesky, dot, eigh, masked_mean, ratio, rows_dot
 from shelljax.core._reductions import row_sum
 
 __all__ = ["Metric", "blame", "fit", "identity", "whiten"]
@@ -57,7 +58,19 @@ def whiten_complete(
     return metric.rest * rows + rows_dot(along * metric.gains[None], metric.factor.T)
 
 
-def _directions(rows: Float[Array, "rows channels"], floor: Float[Array, " channels"]) -> Array:
+def colour(
+    metric: Metric, whitened: Float[Array, "rows channels"]
+) -> Float[Array, "rows channels"]:
+    """The inverse of `whiten_complete`."""
+    channels, rank = metric.factor.shape
+    if rank == channels:
+        identity = jnp.eye(channels, dtype=whitened.dtype)
+        return dot(whitened, cho_solve((cholesky(metric.factor), True), identity))
+    gains = 1 / (metric.gains + metric.rest) - 1 / metric.rest
+    return whiten_complete(metric._replace(gains=gains, rest=1 / metric.rest), whitened)
+
+
+def directions(rows: Float[Array, "rows channels"], floor: Float[Array, " channels"]) -> Array:
     """Eigenvectors of rowsᵀ·rows + diag(floor), by rising variance: all, or the leading ones."""
     channels = rows.shape[1]
     if channels <= DENSE_CHANNELS:
@@ -101,7 +114,7 @@ def fit(
         others = (jnp.arange(folds) != fold)[:, None] & keep
         scale = lax.rsqrt(jnp.maximum(others.sum(), 1).astype(dtype))
         rows = jnp.where(others[..., None], residuals * scale, 0)
-        return _directions(rows.reshape(-1, channels), floor)
+        return directions(rows.reshape(-1, channels), floor)
 
     bases = lax.map(without, jnp.arange(folds + 1))
     held_out, inside = (

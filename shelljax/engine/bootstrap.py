@@ -1,7 +1,7 @@
-"""The bootstrap, tiled to the memory budget and spread over the devices."""
+"""The bootstrap of many assets, tiled to the memory budget and spread over devices and threads."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,26 +10,53 @@ import numpy as np
 
 from shelljax.engine import blas, tiles
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import Program, at_home
+from shelljax.engine.programs import Program, over_assets
 from shelljax.errors import InputError
-from shelljax.model import bootstrap
+from shelljax.model import bootstrap, monitor
 from shelljax.model._fit import FEWEST_ROWS
 from shelljax.options import require
 from shelljax.values.batch import Batch, Stack
-from shelljax.values.stacks import take
+from shelljax.values.stacks import join, take
 from shelljax.values.state import Models
 
-_GROUPS_PER_CALL = 4
+# A call factorizes once, for up to a thousand resamples.
+_MOST_GROUPS = 32
+
+
+class Plan(NamedTuple):
+    """The arguments of `Monitor.bootstrap` that are not data."""
+
+    resamples: int
+    seed: int
+    depth: str
+    block: int | None
+    progress: bool | None
+
+    @property
+    def groups(self) -> int:
+        """The groups of resamples that each asset takes."""
+        return -(-self.resamples // bootstrap.GROUP)
+
+
+class _Job(NamedTuple):
+    """Each of the `members` takes `lanes` of the `slots`, and shares its groups among them."""
+
+    members: np.ndarray
+    rows: int
+    slots: int
+    lanes: int
+
+
+def _prepare(model: monitor.Model, block: jax.Array, *rows: jax.Array) -> bootstrap.Sample:
+    return bootstrap.prepare(model, rows[0], rows[1], block, rows[2], rows[3])
 
 
 def _draw(
     sample: bootstrap.Sample, at: jax.Array, seed: jax.Array, groups: jax.Array, depth: Any
 ) -> bootstrap.Draws:
-    """One device's groups, one after another, so that each is the same program wherever it runs."""
-    key, sample = jax.random.key(seed[0]), take(sample, 0)
-    return jax.lax.map(
-        lambda g: bootstrap.draw(sample, at[0], jax.random.fold_in(key, g), depth), groups
-    )
+    """Groups one after another, so that each is the same program wherever it runs."""
+    key, draw = jax.random.key(seed), bootstrap.drawing(sample, at, depth)
+    return jax.lax.map(lambda group: draw(jax.random.fold_in(key, group)), groups)
 
 
 def _with_progress(steps: Iterable[Any], total: int, show: bool | None) -> Iterable[Any]:
@@ -43,14 +70,19 @@ def _with_progress(steps: Iterable[Any], total: int, show: bool | None) -> Itera
     return track(steps, "Bootstrap", total, console=Console(stderr=True), transient=not show)
 
 
-class Plan(NamedTuple):
-    """The arguments of `Monitor.bootstrap` that are not data."""
-
-    resamples: int
-    seed: int
-    depth: str
-    block: int | None
-    progress: bool | None
+def _jobs(fitted: Fitted, lengths: np.ndarray) -> Iterator[_Job]:
+    """A CPU takes an asset a thread, and an accelerator as many as its memory holds."""
+    devices, (_, clusters, channels) = fitted.devices, fitted.model.reference.noise.shape
+    grains = np.array([1 << (max(length, 256).bit_length() - 4) for length in lengths.tolist()])
+    padded, count = -(-np.maximum(lengths, 256) // grains) * grains, len(devices.all)
+    for rows in np.unique(padded).tolist():
+        members = np.flatnonzero(padded == rows)
+        need = (rows + bootstrap.GROUP * clusters) * tiles.bytes_per_row(channels, clusters)
+        affordable = max(int(devices.budget(fitted.options.memory) / need), 1)
+        own = devices.per_device(len(members))
+        slots = count * (1 if devices.on_cpu else -(-own // -(-own // affordable)))
+        for start in range(0, len(members), slots):
+            yield _Job(members[start : start + slots], rows, slots, max(slots // len(members), 1))
 
 
 def run(fitted: Fitted, batch: Batch, points: Stack, plan: Plan) -> bootstrap.Spread:
@@ -58,68 +90,79 @@ def run(fitted: Fitted, batch: Batch, points: Stack, plan: Plan) -> bootstrap.Sp
     require("resamples", plan.resamples, 1, 10**8, whole=True)
     require("seed", plan.seed, 0, 2**32 - 1, whole=True)
     require("block", 1 if plan.block is None else plan.block, 1, 10**9, whole=True)
-    models = fitted.on_host()
+    devices, jobs = fitted.devices, list(_jobs(fitted, batch.lengths))
+    work = partial(_resample, fitted, fitted.on_host(), batch, points, plan)
+
+    def shown(function: Callable[..., Any], parts: list[Any]) -> Iterable[Any]:
+        return _with_progress(devices.each(function, parts), len(parts), plan.progress)
+
     with blas.on_one_thread():
-        spreads = [
-            _one(fitted, models, batch, member, at, plan) for member, at in enumerate(points)
-        ]
-    return jax.tree.map(lambda *parts: np.stack(parts), *spreads)
+        if len(jobs) == 1:
+            spreads = [work(jobs[0], devices.workers, shown)]
+        else:
+            spreads = list(shown(lambda job: work(job, 1, map), jobs))
+    spread = take(join(spreads), np.argsort(np.concatenate([job.members for job in jobs])))
+    if len(fitted.assets) == 1 and np.isnan(spread.radius).all():
+        raise InputError(f"A bootstrap needs {FEWEST_ROWS} healthy rows. Pass the model's history.")
+    return spread
 
 
-def _one(
-    fitted: Fitted, models: Models, batch: Batch, member: int, at: np.ndarray, plan: Plan
+def _resample(
+    fitted: Fitted,
+    models: Models,
+    batch: Batch,
+    points: Stack,
+    plan: Plan,
+    job: _Job,
+    threads: int,
+    each: Callable[..., Iterable[Any]],
 ) -> bootstrap.Spread:
-    resamples, seed, depth, block, progress = plan
-    devices, count = fitted.devices, len(fitted.devices.all)
-    model, x_scale, y_scale, *_ = take(models, batch.assets[member])
-    rows = max(int(batch.lengths[member]), 256)
-    grain = 1 << (rows.bit_length() - 4)
-    x, y, *pace = take(
-        tiles.cut(fitted, batch, np.array([member]), 0, -(-rows // grain) * grain), 0
-    )
-    sample = at_home(bootstrap.prepare)(model, x, y, np.int32(block or 0), *pace)
-    channels = y.shape[1]
-    if int(sample.history.usable) < FEWEST_ROWS:
-        if len(fitted.assets) == 1:
-            raise InputError(
-                f"A bootstrap needs {FEWEST_ROWS} healthy rows. Pass the model's history."
-            )
-        nothing: Any = np.full((len(at), channels), np.nan)
-        unknown: Any = np.full(2, np.nan)
-        return bootstrap.Spread(nothing[:, 0], nothing, unknown, unknown, sample.history.block)
+    """One job's spreads. `each` maps over its calls, on this many threads."""
+    devices, members, slot = fitted.devices, len(job.members), np.arange(job.slots)
+    chosen = job.members[np.minimum(slot // job.lanes, members - 1)]
+    model, x_scale, y_scale, clock = take(models[:4], batch.assets[chosen])
+    blocks, seeds = np.full(job.slots, plan.block or 0, "i4"), np.full(job.slots, plan.seed, "u4")
+    given = model, blocks, *tiles.cut(fitted, batch, chosen, 0, job.rows)
+    sample = Program(devices, over_assets(_prepare))(*devices.feed(given))
 
-    def everywhere(tree: Any) -> Any:
-        copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
-        return devices.put(copies)
+    at = np.stack([points[member] for member in chosen])
+    at = ((at - x_scale.centre[:, None]) / x_scale.spread[:, None]).astype(np.float32)
+    count, channels = at.shape[1], fitted.width
+    cells = devices.budget(fitted.options.memory) / devices.per_device(job.slots) / channels
+    width = min(1 << (count - 1).bit_length(), max(int(cells / (32 * bootstrap.GROUP)), 1))
+    own = min(_MOST_GROUPS, -(-plan.groups // (job.lanes * threads)))
+    call = Program(devices, over_assets(partial(_draw, depth=plan.depth)))
 
-    groups = -(-resamples // bootstrap.GROUP)
-    per_call = count * min(_GROUPS_PER_CALL, -(-groups // (count * devices.workers)))
-    most_points = max(
-        int(devices.budget(fitted.options.memory) / (16 * bootstrap.GROUP * channels)), 1
-    )
-    points = min(1 << (len(at) - 1).bit_length(), most_points)
-    scaled = np.resize(
-        (at - x_scale.centre) / x_scale.spread, (-(-len(at) // points), points, at.shape[1])
-    )
-    call, shared = Program(devices, partial(_draw, depth=depth)), everywhere(sample)
-    seeds = everywhere(np.uint32(seed))
+    def draws(part: tuple[int, int]) -> bootstrap.Draws:
+        window = at[:, np.arange(part[0], part[0] + width) % count]
+        groups = part[1] + (slot % job.lanes * own)[:, None] + np.arange(own)
+        drawn = devices.fetch(call(sample, *devices.feed((window, seeds, groups.astype("u4")))))
+        return jax.tree.map(
+            lambda leaf: leaf[: members * job.lanes].reshape(members, -1, *leaf.shape[2:])[
+                :, : plan.groups - part[1]
+            ],
+            drawn,
+        )
 
-    def work(job: tuple[int, int]) -> bootstrap.Draws:
-        part, first = job
-        numbers = devices.feed(np.arange(first, first + per_call, dtype=np.uint32))
-        drawn = call(shared, everywhere(scaled[part].astype(np.float32)), seeds, numbers)
-        return take(devices.fetch(drawn), slice(groups - first))
-
-    jobs = [(part, first) for part in range(len(scaled)) for first in range(0, groups, per_call)]
-    squared, shells = np.zeros((len(scaled), points, channels)), []
-    outcomes = _with_progress(devices.each(work, jobs), len(jobs), progress)
-    for draws, (part, _) in zip(outcomes, jobs, strict=True):
+    firsts = range(0, plan.groups, own * job.lanes)
+    parts = [(start, first) for start in range(0, count, width) for first in firsts]
+    squared, rest = np.zeros((members, count + width, channels)), []
+    for drawn, (start, _) in zip(each(draws, parts), parts, strict=True):
         # Adding group by group in float64 makes the sum the same however the groups were tiled.
-        for group in draws.squared_error:
-            squared[part] += group
-        shells += [draws[1:]] if part == 0 else []
-    intervals: Any = [np.concatenate(part) for part in zip(*shells, strict=True)]
-    no_points: Any = np.zeros((1, 0, channels), np.float32)
-    ends = at_home(bootstrap.summarize, "least")(sample, bootstrap.Draws(no_points, *intervals))
-    errors = np.sqrt(squared.reshape(-1, channels)[: len(at)] / groups) * y_scale.spread
-    return jax.device_get(ends)._replace(sigma_m=np.linalg.norm(errors, axis=1), channels=errors)
+        for group in drawn.squared_error.swapaxes(0, 1):
+            squared[:, start : start + width] += group
+        rest += [drawn._replace(squared_error=drawn.squared_error[:, :, :0])] if start == 0 else []
+
+    whole = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *rest)
+    whole = devices.feed(take(whole, np.minimum(slot // job.lanes, members - 1)))
+    ends = Program(devices, over_assets(bootstrap.summarize), "least")(sample, whole)
+    first = slice(0, members * job.lanes, job.lanes)
+    ends, usable = take(devices.fetch((ends, sample.history.usable)), first)
+    errors = np.sqrt(squared[:, :count] / plan.groups) * y_scale.spread[first, None]
+    spread = ends._replace(
+        sigma_m=np.linalg.norm(errors, axis=2),
+        channels=errors,
+        false_events_per_year=ends.false_events_per_year * clock.rows_per_year[first, None],
+    )
+    known = jax.tree.map(lambda leaf: np.where(usable >= FEWEST_ROWS, leaf.T, np.nan).T, spread)
+    return known._replace(block=spread.block)

@@ -1,7 +1,7 @@
 """A fitted fleet: its models on the devices, with their names, units and options."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,10 +15,11 @@ from shelljax.engine import widths
 from shelljax.engine.devices import Devices
 from shelljax.engine.programs import SMALL_JOB, Program, over_assets
 from shelljax.model import monitor
+from shelljax.model._faults import Faults
 from shelljax.options import Options
 from shelljax.values.batch import Columns
 from shelljax.values.stacks import join, take
-from shelljax.values.state import Bounds, Learning, Models
+from shelljax.values.state import Bounds, Fault, Learning, Models
 
 
 def _bounds(model: monitor.Model) -> tuple[jax.Array, ...]:
@@ -40,6 +41,7 @@ class Fitted:
     columns: Columns
     learned: Mapping[str, Learning]
     models: Models
+    faults: Mapping[str, Fault] = field(default_factory=dict)
 
     @property
     def model(self) -> monitor.Model:
@@ -80,6 +82,12 @@ class Fitted:
     def cluster_means(self) -> np.ndarray:
         """The clusters' conditions and responses, as (assets, clusters, columns), on the host."""
         return self.fetch(self.model.clusters.mean)
+
+    @cached_property
+    def signatures(self) -> Faults:
+        """Each asset's view of the known faults on the host, without what runs over channels."""
+        light = self.model.faults._replace(scale=None, axes=None, trend=None)  # type: ignore[arg-type]
+        return self.fetch(light)
 
     def fetch(self, tree: PyTree) -> PyTree:
         """A per-asset tree on the host, without the devices' padding."""

@@ -17,12 +17,13 @@ from shelljax.engine.stages import Compiled
 from shelljax.errors import InputError
 from shelljax.model import monitor
 from shelljax.model._config import STATIC
-from shelljax.model._fit import FEWEST_ROWS, HeldOut, in_stages
+from shelljax.model._fit import FEWEST_ROWS, HeldOut, with_workings
+from shelljax.model._focus import Focus
 from shelljax.options import ADJUSTABLE, HOST_MEMORY, MOST_CLUSTERS, Options
 from shelljax.values import clock, scale
 from shelljax.values.batch import Batch, Columns, History
 from shelljax.values.stacks import join, put_back, take
-from shelljax.values.state import Learning
+from shelljax.values.state import Learning, View
 
 _FEWEST_SAMPLED, _MOST_SAMPLED = 2048, 2**17
 
@@ -43,10 +44,30 @@ def padded_length(rows: int) -> int:
 
 
 def with_weights(options: Options, found: Learning | None) -> Options:
-    """The options with an asset's learned weights, if it has any."""
-    if found is None:
+    """The options with the weights that an asset's general detector has learned, if any."""
+    if found is None or found._general is None:
         return options
-    return options.but(channel_weights=found.channels, condition_weights=found.conditions)
+    return options.but(channel_weights=found._general[0], condition_weights=found._general[1])
+
+
+class Case(NamedTuple):
+    """One asset's history, its options and views, and a least noise beyond theirs by channel."""
+
+    history: History
+    options: Options
+    views: tuple[View, ...] = ()
+    floor: np.ndarray | float = 0.0
+
+
+def case(history: History, options: Options, found: Learning | None) -> Case:
+    """An asset's case, with all that it has learned."""
+    return Case(history, with_weights(options, found), found._views if found else ())
+
+
+def _focus(views: Sequence[View], channels: Sequence[str]) -> Focus:
+    weights = [[view.channels.get(name, 0) for name in channels] for view in views]
+    rest = np.array([view[1:] for view in views], np.float32).reshape(-1, 2).T
+    return Focus(np.array(weights, np.float32).reshape(-1, len(channels)), *rest)  # type: ignore[arg-type]
 
 
 def _config(
@@ -81,10 +102,9 @@ def _require_times(options: Options, rows_per_year: np.ndarray) -> None:
         )
 
 
-def arguments(
-    options: Options, columns: Columns, history: History, rows: int, floor: Any = 0
-) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+def arguments(case: Case, columns: Columns, rows: int) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The pure fit's arguments, padded to `rows`; and the two scales and the clock."""
+    history, options, views, floor = case
     (inputs, channels), sources = (part.names for part in columns), columns.conditions.sources
     if options.bins is not None and options.bins ** len(sources) > MOST_CLUSTERS:
         raise InputError(
@@ -110,6 +130,7 @@ def arguments(
         channel_weights=options.by_column("channel_weights", channels, 1),
         condition_weights=np.take(options.by_column("condition_weights", inputs, 1), sources),
     )
+    config = replace(config, focus=_focus(views, channels))
     return (config, *arrays, np.pad(elapsed, (0, rows - len(elapsed)))), (*scales, pace)
 
 
@@ -163,12 +184,8 @@ def in_batches(
     return joined if (np.diff(order) == 1).all() else take(joined, order)
 
 
-class Case(NamedTuple):
-    """One asset's history, its options, and a least noise for each channel beyond theirs."""
-
-    history: History
-    options: Options
-    floor: np.ndarray | float = 0.0
+def _in_stages(*arguments: Any) -> tuple[monitor.Model, HeldOut]:
+    return with_workings(*arguments)[:2]
 
 
 def fit(
@@ -182,13 +199,14 @@ def fit(
     `inspect` is shown each case's number and held-out rows, with residuals in the channels' units.
     """
     channels = len(columns.responses.names)
-    added = widths.padded(channels) - channels
+    added, most = widths.padded(channels) - channels, max(len(one.views) for one in cases)
 
     def prepared(member: int, rows: int) -> tuple[PyTree, PyTree]:
-        history, options, floor = cases[member]
-        (config, x, y, elapsed), kept = arguments(options, columns, history, rows, floor)
-        y = np.pad(y, ((0, 0), (0, added)), constant_values=np.nan)
-        return (widths.resized(config, added, "edge"), x, y, elapsed, np.int32(channels)), kept
+        idle = (View({}, 1, 0),) * (most - len(cases[member].views))
+        given, kept = arguments(
+            cases[member]._replace(views=cases[member].views + idle), columns, rows
+        )
+        return widths.for_fit(*given), kept
 
     def digest(members: np.ndarray, result: PyTree, kept: PyTree) -> monitor.Model:
         result = [widths.resized(part, -added) for part in result]
@@ -199,7 +217,7 @@ def fit(
         return result[0]
 
     histories = [case.history for case in cases]
-    model, kept = in_batches(cases[0].options, devices, histories, prepared, in_stages, digest)
+    model, kept = in_batches(cases[0].options, devices, histories, prepared, _in_stages, digest)
     return model, *kept
 
 

@@ -75,11 +75,16 @@ def predict(fitted: Fitted, assets: np.ndarray, conditions: Stack) -> list[np.nd
     return parts
 
 
-def explain(fitted: Fitted, batch: Batch) -> np.ndarray:
-    """Each channel's signed share of each row's squared distance."""
+def from_unknown_past(fitted: Fitted, function: Callable[..., Any], batch: Batch) -> np.ndarray:
+    """The cells that `function(model, lags, *rows)` gives for rows that continue no stream."""
     averages, width = fitted.model.lags.time_constants.shape[1], fitted.model.lags.centre.shape[1]
     unknown = np.zeros((len(batch.assets), averages, 2 * width + 1), np.float32)
-    return _gather(fitted, _explain, batch, 1, unknown)[0]
+    return _gather(fitted, function, batch, 1, unknown)[0]
+
+
+def explain(fitted: Fitted, batch: Batch) -> np.ndarray:
+    """Each channel's signed share of each row's squared distance."""
+    return from_unknown_past(fitted, _explain, batch)
 
 
 def by_channel(fitted: Fitted, state: monitor.State, batch: Batch) -> monitor.ByChannel:

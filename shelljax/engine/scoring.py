@@ -30,14 +30,16 @@ def start(fitted: Fitted) -> monitor.State:
 def step(model: monitor.Model, state: monitor.State, *rows: jax.Array) -> tuple[monitor.State, Any]:
     """`monitor.scan`, with its verdicts packed so that the host has little to fetch."""
     model, rows = tiles.rounded(model, rows)
-    after, info, (severity, signs, cluster, by_channel) = _scoring.judge(model, state, *rows)
+    after, info, workings = _scoring.judge(model, state, *rows)
+    severity, signs, cluster, by_channel, likeness = workings
     opened = jnp.cumsum(info.opens.astype(jnp.int32) - info.closes.astype(jnp.int32))
     in_spell = info.closes | (opened + (state.alarm.peak > 0) > 0)
     flags = ((info.sudden, _SUDDEN), (in_spell, _IN_SPELL), (signs.averaged > 1, _LASTING))
     code = info.status + sum(flag * jnp.int8(bit) for flag, bit in flags)
     numbers = jnp.stack([info.distance, info.score, info.trend, severity], axis=-1)
     marks = signs.view + signs.shows * jnp.int8(_SHOWS) + signs.lasts * jnp.int8(_LASTS)
-    return after, (numbers, code, cluster, by_channel.expected, info.evidence, signs.excess, marks)
+    cells = by_channel.expected, info.evidence, signs.excess, marks
+    return after, (numbers, code, cluster, likeness, *cells)
 
 
 def _is_tick(fitted: Fitted, batch: Batch) -> bool:
@@ -76,9 +78,9 @@ def judge(
             (since | (code & _IN_SPELL > 0)) & ~np.isnan(number[tile.slots, :, 3])
         )
         if len(slot) or not found:
-            cluster, *cells = take(devices.fetch(output[2:]), (tile.slots[slot], row))
+            cluster, likeness, *cells = take(devices.fetch(output[2:]), (tile.slots[slot], row))
             cells = [part[:, : fitted.width] for part in cells]
-            found.append((tile.members[slot], tile.start + row, cluster, *cells))
+            found.append((tile.members[slot], tile.start + row, cluster, likeness, *cells))
 
     if _is_tick(fitted, batch):
         members = np.full(len(fitted.model.rounding), -1)
@@ -103,7 +105,8 @@ def judge(
         state = devices.put(put_back(before, assets, widths.resized(after, -added)))
 
     whole = [np.concatenate(part) for part in zip(*found, strict=True)]
-    member, row, cluster, expected, evidence, excess, marks = take(whole, np.lexsort(whole[1::-1]))
+    whole = take(whole, np.lexsort(whole[1::-1]))
+    member, row, cluster, likeness, expected, evidence, excess, marks = whole
     details = Details(
         member,
         row,
@@ -114,6 +117,7 @@ def judge(
         marks & _VIEW,
         marks & _SHOWS > 0,
         marks & _LASTS > 0,
+        likeness,
     )
     distance, score, trend, severity = np.moveaxis(numbers, -1, 0)
     status, sudden = codes & _STATUS, codes & _SUDDEN > 0

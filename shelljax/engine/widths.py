@@ -62,6 +62,13 @@ def resized(tree: PyTree, change: int, mode: Any = "constant") -> PyTree:
     return type(tree)(*map(resize, tree._fields)) if hasattr(tree, "_fields") else tree
 
 
+def for_fit(config: monitor.Config, x: np.ndarray, y: np.ndarray, elapsed: np.ndarray) -> tuple:
+    """A fit's arguments at their common width, and then the number of real channels."""
+    added = padded(y.shape[1]) - y.shape[1]
+    wide = np.pad(y, ((0, 0), (0, added)), constant_values=np.nan)
+    return resized(config, added, "edge"), x, wide, elapsed, np.int32(y.shape[1])
+
+
 def widened(model: monitor.Model, change: int) -> monitor.Model:
     """Host models with more channels, which are dropped and take no part in any distance."""
     copied, empty = resized(model, change, "edge"), resized(model, change)
@@ -78,4 +85,5 @@ def widened(model: monitor.Model, change: int) -> monitor.Model:
         precision=np.where(added, np.float32(metric.PADDING), learned.precision)
     )
     calibration = copied.calibration._replace(metric=learned, shares=empty.calibration.shares)
-    return copied._replace(reference=reference, calibration=calibration, rounding=empty.rounding)
+    parts = {"rounding": empty.rounding, "faults": empty.faults}
+    return copied._replace(reference=reference, calibration=calibration, **parts)

@@ -83,7 +83,7 @@ def records(
     events: EventTable, behaviour: Behaviour, means: np.ndarray
 ) -> dict[tuple[int, int], Record]:
     """The record of each of these open events that has one, by asset and start."""
-    (spans, _, causes), found = events, {}
+    spans, causes, found = events.spans, events.causes, {}
     lines = {
         key: line
         for line, key in enumerate(zip(spans.asset.tolist(), spans.start.tolist(), strict=True))
@@ -109,7 +109,7 @@ def released(stream: Stream, channels: np.ndarray, ended: np.ndarray) -> Stream:
 
     The events that are left without any, and those that are `ended`, close at the next call.
     """
-    spans, _, causes = stream.open
+    spans, causes = stream.open.spans, stream.open.causes
     owned = causes.owned & ~channels[spans.asset]
     ended = ended | causes.owned.any(axis=1) & ~owned.any(axis=1)
     causes = causes._replace(

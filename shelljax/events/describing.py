@@ -57,6 +57,8 @@ class Event:
         open: Whether later rows can still prolong it.
         severity: How far over its limit it was at the peak; 1 is the limit.
         channels: The channel that opened it, then the others to blame, worst first.
+        resembles: The name given to `learn_fault` of the fault that it is like so far, or None.
+        shared_by: If many assets opened like events together, all their names, its own included.
     """
 
     asset: str | None
@@ -73,6 +75,8 @@ class Event:
     open: bool
     severity: float = field(default=math.nan, kw_only=True)
     channels: tuple[Blame, ...]
+    resembles: str | None = field(default=None, kw_only=True)
+    shared_by: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def id(self) -> str:
@@ -97,9 +101,11 @@ def describe(
     blame: Sequence[np.ndarray],
     assets: Sequence[str | None],
     channels: Sequence[str],
+    resembles: Sequence[str | None],
+    shared_by: Sequence[tuple[str, ...]],
 ) -> list[Event]:
     """`blame` holds the shares, expected values, bands, departures and theirs, at the peaks."""
-    (spans, peaks, causes), (shares, expected, *sizes) = table, blame
+    (spans, peaks, causes, _), (shares, expected, *sizes) = table, blame
     shares = _shares(peaks, shares)
     ours = np.isfinite(peaks.responses) & (causes.owned | ~causes.beside)
     weights = np.where(ours, np.abs(shares), 0)
@@ -118,7 +124,14 @@ def describe(
     what = spans.alarms, peaks.score, peaks.trend, np.where(spans.sudden, "sudden", "slow")
     columns = [part.tolist() for part in (*when, *what, still_open, peaks.severity)]
     return [
-        Event(assets[asset], *values, channels=blamed(event), severity=severity)  # type: ignore[misc]
+        Event(  # type: ignore[misc]
+            assets[asset],
+            *values,
+            channels=blamed(event),
+            severity=severity,
+            resembles=resembles[event],
+            shared_by=shared_by[event],
+        )
         for event, (asset, *values, severity) in enumerate(zip(spans.asset, *columns, strict=True))
     ]
 

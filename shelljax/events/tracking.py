@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from shelljax.events import behaviour
+from shelljax.events import behaviour, siblings
 from shelljax.events.causes import FOR_EVER, Cause, Router, Trail
 from shelljax.model._channels import ROW
+from shelljax.model._faults import SUMS
 from shelljax.model.monitor import State, Status
 from shelljax.values.batch import NO_TIME, Batch, Columns, pick
 from shelljax.values.stacks import join, take
@@ -22,6 +23,7 @@ from shelljax.values.state import (
     Spans,
     Stream,
     Stuck,
+    Traces,
     Verdicts,
 )
 
@@ -34,7 +36,7 @@ class Rules(NamedTuple):
     models: Models
 
 
-def start(state: State, assets: int, columns: Columns) -> Stream:
+def start(state: State, assets: int, columns: Columns, faults: int = 0) -> Stream:
     """A stream that has seen no row."""
     rows, times, scores = np.zeros(0, np.int64), np.full(0, NO_TIME), np.zeros(0, np.float32)
     x, y = np.zeros((0, len(columns.conditions.sources))), np.zeros((0, len(columns[1].names)))
@@ -43,10 +45,11 @@ def start(state: State, assets: int, columns: Columns) -> Stream:
         Spans(rows, rows, times, flags, rows, times, rows),
         Peaks(rows, times, scores, scores, scores, x, y, narrow, narrow, narrow, y.astype(np.int8)),
         Causes(cells, cells, rows, flags, rows, rows, rows, y, np.zeros((0, 3, x.shape[1]))),
+        np.zeros((0, faults, SUMS)),
     )
     rows_seen, last_time = np.zeros(assets, np.int64), np.full(assets, NO_TIME)
     recent, latest = behaviour.none(y.shape[1]), Latest.blank(assets, columns)
-    return Stream(state, rows_seen, last_time, events, recent, latest, Stuck.none())
+    return Stream(state, rows_seen, last_time, events, recent, latest, Stuck.none(), Traces.none())
 
 
 def carry_over(stream: Stream, state: State, sources: np.ndarray, columns: Columns) -> Stream:
@@ -60,8 +63,9 @@ def carry_over(stream: Stream, state: State, sources: np.ndarray, columns: Colum
     rows, times = stream.rows[sources] * known, np.where(known, stream.last_time[sources], NO_TIME)
     latest = take(join([stream.latest, Latest.blank(1, columns)]), sources)
     stuck = stream.stuck._replace(asset=moved_to[stream.stuck.asset])
-    recent, stuck = (take(part, part.asset >= 0) for part in (recent, stuck))
-    return Stream(state, rows, times, events, recent, latest, stuck)
+    closed = stream.closed._replace(asset=moved_to[stream.closed.asset])
+    recent, stuck, closed = (take(part, part.asset >= 0) for part in (recent, stuck, closed))
+    return Stream(state, rows, times, events, recent, latest, stuck, closed)
 
 
 def follow(
@@ -82,7 +86,10 @@ def follow(
     going = [(m, c, s) for (m, c, on), s in zip(dealt, table.spans.start, strict=True) if on]
     recent = behaviour.follow(stream.behaviour, going, batch, verdicts.details, rules.models)
     going_on = join([others, take(table, still_open)])
-    after = Stream(state, rows, last_time, going_on, recent, stream.latest, stream.stuck)
+    closed = stream.closed
+    if len(rows) > 1 and not still_open.all():
+        closed = siblings.remember(closed, take(table, ~still_open))
+    after = Stream(state, rows, last_time, going_on, recent, stream.latest, stream.stuck, closed)
     order = np.lexsort((table.spans.start, table.spans.asset))
     return after, take(table, order), still_open[order]
 
@@ -175,7 +182,11 @@ def _tabulate(
     spans = take(spans, first)._replace(
         end=spans.end[last], end_time=spans.end_time[last], alarms=alarms
     )
-    return EventTable(spans, take(peaks, worst), told)
+    likeness = np.zeros((len(causes), *stream.open.likeness.shape[1:]))
+    if likeness.size:
+        likeness[carried >= 0] = stream.open.likeness[carried[carried >= 0]]
+        np.add.at(likeness, np.repeat(grown, counts[grown]), verdicts.details.likeness[lines])
+    return EventTable(spans, take(peaks, worst), told, likeness)
 
 
 def _of_alarms(

@@ -24,6 +24,7 @@ def forget(model: Model, state: State, channels: Bool[Array, " channels"]) -> St
     return state._replace(
         trend=state.trend._replace(average=state.trend.average - (theirs * factors)[0]),
         channels=_channels.without(learned, state.channels, channels),
+        focus=jnp.where(channels.any(), 0, state.focus),
     )
 
 

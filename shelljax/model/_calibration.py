@@ -5,20 +5,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _loops, _tail, _trend, comparator, metric, shell
 from shelljax.core._numerics import masked_mean, quantiles, ratio, sqrt
 from shelljax.core._reductions import sort_kept
 from shelljax.core.shell import Shell
-from shelljax.model import _channels, _distance, _limits
+from shelljax.model import _channels, _distance, _focus, _limits
 from shelljax.model._config import Config
-from shelljax.model._crossfit import Crossfit
-from shelljax.model._history import BLOCKS, History
+from shelljax.model._history import BLOCKS
 from shelljax.model._limits import POINTS
 from shelljax.model._stages import Stages
-from shelljax.model._whitening import Whitened, whiten
+from shelljax.model._whitening import Whitened
 
 _PAPER_LIMIT = 4.0
 _PAPER_WARM_UP = 30
@@ -48,6 +46,7 @@ class Calibration(NamedTuple):
     views: _channels.Views
     by_budget: Float[Array, "5 rates"]
     budget_rates: Float[Array, " rates"]
+    focus: _focus.Scales
 
 
 class Findings(NamedTuple):
@@ -90,14 +89,8 @@ def _paper_shell(distances: Array, keep: Array) -> Shell:
     return Shell(state.radius, sqrt(state.variance))
 
 
-def calibrate(
-    stages: Stages, config: Config, history: History, fitted: Crossfit, channels: Int[ArrayLike, ""]
-) -> tuple[Calibration, Findings]:
-    """Run the held-out rows through the monitor's own comparisons, and set limits from them.
-
-    Channels past the first `channels` are padding.
-    """
-    whitened = stages.light(whiten, config, history, fitted, channels)
+def calibrate(stages: Stages, config: Config, whitened: Whitened) -> tuple[Calibration, Findings]:
+    """Run the held-out rows through the monitor's own comparisons, and set limits from them."""
     calibration, series = stages.light(_compare, config, whitened)
     if config.method == "paper":
         return stages.light(_paper_limits, config, calibration, series, whitened.sigma_m)
@@ -134,7 +127,21 @@ def _compare(config: Config, whitened: Whitened) -> tuple[Calibration, _Series]:
     steadied = weighted * steadiness[None]
     masks = jnp.stack([keep, whitened.valid])
     compare = partial(_distance.compare, config, blend, smoother, start, steadied, sizes)
-    distances, trends = jax.lax.map(lambda mask: compare(shares.sum(), mask)[1][:2], masks)
+    focus = config.focus
+    assert focus is not None
+
+    def measured(mask: Array) -> tuple[Array, Array, Array]:
+        found = compare(shares.sum(), mask)[1]
+        return found.distance, found.trend, _distance.from_reference(config, weighted, found)
+
+    distances, trends, compared = jax.lax.map(measured, masks)
+    scales = _focus.Scales(*[focus.lead] * 4)
+    if len(focus.lead):
+        scales = _focus.fit(focus, compared[0], distances[0], keep)
+        focused = partial(_focus.distances, focus, scales, 0 * focus.lead, fresh=keep & False)
+        distances = jnp.maximum(
+            distances, jax.lax.map(lambda one: focused(*one)[1], (compared, masks))
+        )
     # The average needs some rows to grow from zero to its usual length.
     settled = (
         masks & (jnp.cumsum(keep) >= jnp.minimum(1 / smoother.smoothing, keep.sum() / 4))[None]
@@ -150,7 +157,7 @@ def _compare(config: Config, whitened: Whitened) -> tuple[Calibration, _Series]:
     never = jnp.full((5, POINTS), _limits.NEVER, dtype)
     views = _channels.Views(jnp.ones((3, channels), dtype), never[2:])
     measures = whitened.metric, whitened.damping, steadiness, blend, shares, *shells, bound, quiet
-    calibration = Calibration(*measures, never[0], never[1], views, never, never[0])
+    calibration = Calibration(*measures, never[0], never[1], views, never, never[0], scales)
     return calibration, _Series(distances, trends, masks, settled)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from shelljax.core import alarm
 from shelljax.errors import InputError
+from shelljax.model._focus import Focus
 
 CHOICES = {
     "method": ("calibrated", "paper"),
@@ -48,6 +49,7 @@ class Config:
             a range of them, or None. Held-out rows decide which channels take them.
         false_event_rate: Events for each healthy row. Above 0 it replaces `false_alarm_rate`.
         muted: Channels that are taken for missing.
+        focus: What `learning.sharpen` adds to the distance. Its parts are not a stable interface.
     """
 
     method: Literal["calibrated", "paper"] = _static("calibrated")
@@ -66,6 +68,7 @@ class Config:
     lags: Literal["auto"] | tuple[float, ...] | None = _static("auto")
     false_event_rate: ArrayLike = 0.0
     muted: Bool[ArrayLike, "*#channels"] = False
+    focus: Focus | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

@@ -77,6 +77,11 @@ def _lengthened(blend: Blend, sizes: Sizes) -> Float[Array, " rows"]:
     return sizes.length + blend.slope * jnp.maximum(sizes.peak - blend.onset, 0)
 
 
+def blended(blend: Blend, sizes: Sizes) -> Float[Array, " rows"]:
+    """The distance of a complete row from the history."""
+    return jnp.maximum(_lengthened(blend, sizes), blend.parity * sizes.plain)
+
+
 def fit_blend(sizes: Sizes, keep: Bool[Array, " rows"]) -> Blend:
     """Put the peak and the plain length on the scale of the whitened one."""
 
@@ -138,10 +143,14 @@ def compare(
     boost = sqrt(jnp.clip(ratio(full, present), 1, blend.boost))
     counts &= sizes.length < _GARBAGE * smoother.bound
     state, trend = _trend.scan(smoother, state, steadied, sizes.length, boost, counts, fresh)
-    if config.reference == "recent":
-        distance = trend.departure
-    else:
-        distance = jnp.maximum(_lengthened(blend, sizes), blend.parity * sizes.plain)
+    distance = trend.departure if config.reference == "recent" else blended(blend, sizes)
     return state, Distances(
         distance + (sqrt(full) - sqrt(present)), trend.length, trend.average, trend.restarts
     )
+
+
+def from_reference(
+    config: Config, weighted: Float[Array, "rows channels"], distances: Distances
+) -> Float[Array, "rows channels"]:
+    """The residuals that a row's distance measures, up to a factor."""
+    return weighted - distances.average if config.reference == "recent" else weighted

@@ -17,6 +17,8 @@ from shelljax.model import (
     _calibration,
     _config,
     _crossfit,
+    _faults,
+    _focus,
     _history,
     _lags,
     _layout,
@@ -27,6 +29,7 @@ from shelljax.model._calibration import Calibration
 from shelljax.model._config import Config
 from shelljax.model._reference import Reference
 from shelljax.model._stages import Stages
+from shelljax.model._whitening import Whitened, whiten
 
 FEWEST_ROWS = 30
 
@@ -65,6 +68,7 @@ class Model(NamedTuple):
     longest_repeat: Int[Array, ""]
     rounding: Float[Array, " channels"]
     lags: _lags.Lags
+    faults: _faults.Faults
 
 
 class HeldOut(NamedTuple):
@@ -105,6 +109,9 @@ def as_arrays(config: Config, conditions: int, channels: int, dtype: jnp.dtype) 
         condition_weights=jnp.full(conditions, config.condition_weights, dtype),
         false_event_rate=jnp.asarray(config.false_event_rate, dtype),
         muted=jnp.full(channels, config.muted, bool),
+        focus=jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, dtype), config.focus or _focus.none(channels, dtype)
+        ),
     )
 
 
@@ -124,17 +131,17 @@ def fit(
     conditions, responses = jax.lax.stop_gradient(as_rows(conditions, responses))
     if len(responses) < FEWEST_ROWS:
         raise InputError(f"A fit needs at least {FEWEST_ROWS} rows, and has {len(responses)}.")
-    return in_stages(Stages(), config, conditions, responses, elapsed, responses.shape[1])[0]
+    return with_workings(Stages(), config, conditions, responses, elapsed, responses.shape[1])[0]
 
 
-def in_stages(
+def with_workings(
     stages: Stages,
     config: Config,
     conditions: Float[Array, "rows conditions"],
     responses: Float[Array, "rows channels"],
     elapsed: ArrayLike | None,
     channels: Int[ArrayLike, ""],
-) -> tuple[Model, HeldOut]:
+) -> tuple[Model, HeldOut, Whitened]:
     """`fit`, and how its history looks from the other folds.
 
     Responses past the first `channels` are padding, all NaN, and change nothing for the others.
@@ -149,8 +156,9 @@ def in_stages(
     steady = history._replace(responses=fitted.steady)
     if config.sigma_m == "bootstrap":
         fitted = stages.heavy(_resampling.replace_sigma_m, steady, fitted)
-    calibrated = _calibration.calibrate(stages, config, steady, fitted, channels)
-    return stages.light(_assemble, config, history, fitted, *calibrated, *counts)
+    whitened = stages.light(whiten, config, steady, fitted, channels)
+    calibrated = _calibration.calibrate(stages, config, whitened)
+    return *stages.light(_assemble, config, history, fitted, *calibrated, *counts), whitened
 
 
 def _deal(config: Config, conditions: Array, responses: Array, elapsed: ArrayLike | None) -> tuple:
@@ -198,4 +206,4 @@ def _assemble(
     parts = fitted.clusters, reference, calibration, longest_repeat, rounding, fitted.lags
     row = jnp.where(history.valid, history.source, -1)
     held_out = HeldOut(row, fitted.steady - fitted.held_out.mean, fitted.held_out.cluster)
-    return Model(config, summary, *parts), held_out
+    return Model(config, summary, *parts, _faults.none(len(rounding), rounding.dtype)), held_out

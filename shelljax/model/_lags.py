@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _averages, _loops, _moments
-from shelljax.core._numerics import cholesky, dot, leave_out, ratio, rows_dot
+from shelljax.core._numerics import cholesky, dot, eigh, leave_out, ratio, rows_dot
 from shelljax.model import _history
 from shelljax.model._config import Config
 from shelljax.model._history import BLOCKS, FOLDS
@@ -188,6 +188,33 @@ def fit(
     chosen = jnp.where(taken[None, None], jnp.take_along_axis(solved, best[None], 0)[0], 0)
     held_out = dot(x[..., width:], chosen[:FOLDS] - chosen[FOLDS:])
     return _described(lags._replace(coefficients=chosen[FOLDS]), past, kept), held_out
+
+
+def refit(
+    lags: Lags,
+    time_constants: Float[Array, " averages"],
+    conditions: Float[Array, "rows conditions"],
+    responses: Float[Array, "rows channels"],
+    labels: Int[Array, " rows"],
+    slots: int,
+    ridge: ArrayLike,
+) -> tuple[Lags, Past]:
+    """`fit` at these time constants and one penalty, so that a gradient passes; and the past."""
+    width, kept = 2 * len(lags.centre), labels[None] >= 0
+    blanks = jnp.zeros((len(time_constants) * width, responses.shape[1]), responses.dtype)
+    lags = lags._replace(time_constants=time_constants, coefficients=blanks)
+    _, past = follow(lags, init(lags), jnp.asarray(conditions, responses.dtype), responses, None)
+    x, y = (
+        _within(part[None], labels[None], slots)[0]
+        for part in (jnp.concatenate([past.drivers, past.trailing], axis=1), responses)
+    )
+    penalty = jnp.where(jnp.arange(x.shape[1]) < width, _RIDGES[0], ridge).astype(x.dtype)
+    values, axes = eigh(ratio(dot(x.T, x), kept.sum()) + jnp.diag(penalty))
+    solved = dot(axes / values[None], dot(axes.T, ratio(dot(x.T, y), kept.sum())))
+    lags = _described(
+        lags._replace(coefficients=solved[width:]), Past(*(p[None] for p in past)), kept
+    )
+    return lags._replace(settling=lax.stop_gradient(lags.settling)), past
 
 
 def _described(lags: Lags, past: Past, kept: Bool[Array, "folds rows"]) -> Lags:

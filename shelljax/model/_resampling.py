@@ -1,12 +1,13 @@
 """The two ways to resample a history, each giving the manifold's error in one resample."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from shelljax.core import _moments, clusterer, kriging
+from shelljax.core import _blocks, _moments, clusterer, kriging
 from shelljax.core._numerics import dot, masked_mean, ratio
 from shelljax.model import _reference
 from shelljax.model._crossfit import Crossfit
@@ -21,7 +22,7 @@ _GROUPS_IN_A_FIT = 6
 class Sample(NamedTuple):
     """A history ready for resampling, with its usable rows moved to the front.
 
-    `columns` holds each row's residuals, then 1, its centred distance and that squared. `segments`
+    `columns` holds each row's residuals, and then its tallies, which resamples only sum. `segments`
     lists the rows again, cluster by cluster, in runs of equal length that are padded with -1, and
     `sorted_columns` is `columns` in that order. `clusters` averages conditions and fitted values.
     """
@@ -30,20 +31,11 @@ class Sample(NamedTuple):
     usable: Int[Array, ""]
     block: Int[Array, ""]
     rows: Float[Array, "rows conditions+channels"]
-    columns: Float[Array, "rows channels+3"]
+    columns: Float[Array, "rows channels+tallies"]
     clusters: _moments.Moments
     segments: Int[Array, "segments length"]
     owners: Int[Array, " segments"]
-    sorted_columns: Float[Array, "segments length channels+3"]
-
-
-def _block_length(residuals: Array, seen: Array, count: Array) -> Int[Array, ""]:
-    """The block length of least error for a first-order autoregression with the rows' memory."""
-    lagged = masked_mean(residuals[1:] * residuals[:-1], seen[1:] & seen[:-1], 0)
-    power = masked_mean(residuals**2, seen, 0)
-    memory = jnp.clip(masked_mean(ratio(lagged, power), power > 0), 0, 0.999)
-    length = jnp.cbrt(1.5 * count.astype(memory.dtype) * (2 * memory / (1 - memory**2)) ** 2)
-    return jnp.clip(length.astype(jnp.int32), 1, jnp.maximum(count // 8, 1))
+    sorted_columns: Float[Array, "segments length channels+tallies"]
 
 
 def _segments(labels: Int[Array, " rows"], population: Array) -> tuple[Array, Array]:
@@ -63,22 +55,20 @@ def sample(
     reference: Reference,
     conditions: Float[Array, "rows conditions"],
     responses: Float[Array, "rows channels"],
-    distances: Float[Array, " rows"],
+    tallies: Float[Array, "rows tallies"],
     usable: Bool[Array, " rows"],
     block: Int[Array, ""],
 ) -> Sample:
     """Prepare the usable rows. A `block` of 0 is chosen from the data."""
     count = usable.sum(dtype=jnp.int32)
     order = jnp.nonzero(usable, size=len(usable))[0]
-    conditions, responses, distances = conditions[order], responses[order], distances[order]
+    conditions, responses, tallies = conditions[order], responses[order], tallies[order]
     usable = jnp.arange(len(usable)) < count
     manifold = reference.manifold
     fitted, _ = kriging.predict(manifold, conditions)
     seen = usable[:, None] & ~jnp.isnan(responses)
     residuals = jnp.where(seen, responses - fitted, 0)
-    centred = jnp.where(usable, distances, 0)
-    centred = jnp.where(usable, ratio(centred, masked_mean(centred, usable)) - 1, 0)
-    columns = jnp.column_stack([residuals, usable.astype(centred.dtype), centred, centred**2])
+    columns = jnp.concatenate([residuals, jnp.where(usable[:, None], tallies, 0)], axis=1)
 
     near, _ = _reference.nearest(
         manifold.centroids, manifold.share > 0, reference.scales, conditions
@@ -88,7 +78,7 @@ def sample(
     clusters = _moments.of_rows(rows, labels, len(manifold.share))
     segments, owners = _segments(labels, clusters.population)
     sorted_columns = jnp.where(segments[..., None] >= 0, columns[segments], 0)
-    block = jnp.where(block > 0, block, _block_length(residuals, seen, count))
+    block = jnp.where(block > 0, block, _blocks.length(residuals, seen, count))
     return Sample(
         reference, count, block, rows, columns, clusters, segments, owners, sorted_columns
     )
@@ -104,34 +94,43 @@ def _errors(sample: Sample, at: Array, centroids: Array, means: Array, populatio
     return kriging.predict(again, at)[0] - kriging.predict(manifold, at)[0]
 
 
-def reweight(
-    sample: Sample, at: Float[Array, "points conditions"], key: PRNGKeyArray
-) -> tuple[Float[Array, "32 points channels"], Float[Array, "32 3"]]:
-    """A group of resamples that each count every block's residuals twice or not at all.
+def reweighting(
+    sample: Sample, at: Float[Array, "points conditions"]
+) -> Callable[
+    [PRNGKeyArray], tuple[Float[Array, "32 points channels"], Float[Array, "32 tallies"]]
+]:
+    """From a key to a group of resamples that each count every block twice or not at all.
 
-    Returns the manifold's errors, and each resample's sums of the last three columns. The clusters
-    stay where they are, so one factorization serves all the resamples.
+    That gives the manifold's errors, and each resample's sums of the tallies. The clusters stay
+    where they are, so the manifold is linear in their means and one factorization serves all.
     """
     dtype, (slots, _), width = sample.columns.dtype, sample.clusters.mean.shape, at.shape[1]
-    words = jax.random.bits(key, (len(sample.columns),), jnp.uint32)[
-        sample.segments // sample.block
-    ]
-    bits = words[:, None, :] >> jnp.arange(GROUP, dtype=jnp.uint32)[None, :, None] & 1
-    changes = _moments.totals(
-        dot(2 * bits.astype(dtype) - 1, sample.sorted_columns), sample.owners, slots
-    )
     centroids, fitted = jnp.split(sample.clusters.mean, [width], axis=1)
-    population = sample.clusters.population
-    means = fitted[:, None] + ratio(changes[..., :-3], population[:, None, None])
-    errors = jax.vmap(lambda one: _errors(sample, at, centroids, one, population), 1)(means)
-    return errors, sample.columns[:, -3:].sum(axis=0)[None] + changes[..., -3:].sum(axis=0)
+    population, channels = sample.clusters.population, fitted.shape[1]
+    bias, moved = jax.linearize(lambda y: _errors(sample, at, centroids, y, population), fitted)
+    # Residuals have lost their mean to the fit, and with it one block's worth of variance.
+    share = jnp.minimum(ratio(sample.block.astype(dtype), sample.usable), 0.5)
+    restored = jax.lax.rsqrt(1 - share)
+    blocks, totals = sample.segments // sample.block, sample.columns[:, channels:].sum(axis=0)
+
+    def group(key: PRNGKeyArray) -> tuple[Array, Array]:
+        words = jax.random.bits(key, (len(sample.columns),), jnp.uint32)[blocks]
+        bits = words[:, None, :] >> jnp.arange(GROUP, dtype=jnp.uint32)[None, :, None] & 1
+        changes = _moments.totals(
+            dot(2 * bits.astype(dtype) - 1, sample.sorted_columns), sample.owners, slots
+        )
+        shifts = ratio(restored * changes[..., :channels], population[:, None, None])
+        errors = bias[None] + jax.vmap(moved, 1)(shifts)
+        return errors, totals[None] + changes[..., channels:].sum(axis=0)
+
+    return group
 
 
 def recluster(
     sample: Sample, at: Float[Array, "points conditions"], key: PRNGKeyArray
-) -> tuple[Float[Array, "points channels"], Float[Array, " 3"]]:
-    """One resample of blocks drawn with replacement, clustered afresh. It returns as `reweight`."""
-    rows, width = len(sample.rows), at.shape[1]
+) -> tuple[Float[Array, "points channels"], Float[Array, " tallies"]]:
+    """One resample of blocks drawn with replacement, clustered afresh."""
+    rows, width, channels = len(sample.rows), at.shape[1], len(sample.reference.floor)
     position = jnp.arange(rows, dtype=jnp.int32)
     starts = jax.random.randint(key, (rows,), 0, jnp.maximum(sample.usable, 1), jnp.int32)
     drawn = (starts[position // sample.block] + position % sample.block) % jnp.maximum(
@@ -140,7 +139,7 @@ def recluster(
     usable = (position < sample.usable)[:, None]
     columns = jnp.where(usable, sample.columns[drawn], 0)
     # Adding the residuals back restores the observed rows, with fitted values in missing cells.
-    observed = sample.rows[drawn].at[:, width:].add(columns[:, :-3])
+    observed = sample.rows[drawn].at[:, width:].add(columns[:, :channels])
     setup = clusterer.Config(
         clusters=len(sample.clusters.population),
         mask=(True,) * width + (False,) * (observed.shape[1] - width),
@@ -156,7 +155,7 @@ def recluster(
     # These are the observed rows again, so their errors lack the bias that the fit itself has.
     own_centroids, own_means = jnp.split(sample.clusters.mean, [width], axis=1)
     errors += _errors(sample, at, own_centroids, own_means, sample.clusters.population)
-    return errors, columns[:, -3:].sum(axis=0)
+    return errors, columns[:, channels:].sum(axis=0)
 
 
 def replace_sigma_m(history: History, fitted: Crossfit) -> Crossfit:
@@ -165,11 +164,10 @@ def replace_sigma_m(history: History, fitted: Crossfit) -> Crossfit:
     manifold = reference.manifold
     x, y = in_time_order(history.conditions), in_time_order(history.responses)
     kept = in_time_order(fitted.kept)
-    prepared = sample(reference, x, y, kept.astype(reference.floor.dtype), kept, jnp.int32(0))
+    prepared = sample(reference, x, y, y[:, :0], kept, jnp.int32(0))
     keys = jax.random.split(jax.random.key(0), _GROUPS_IN_A_FIT)
-    squares = jax.lax.map(
-        lambda key: jnp.mean(reweight(prepared, manifold.centroids, key)[0] ** 2, 0), keys
-    )
+    group = reweighting(prepared, manifold.centroids)
+    squares = jax.lax.map(lambda key: jnp.mean(group(key)[0] ** 2, 0), keys)
     measured, kriged = (
         squares.mean(axis=0),
         kriging.predict_channels(manifold, manifold.centroids)[1],

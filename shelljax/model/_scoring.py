@@ -14,6 +14,8 @@ from shelljax.model import (
     _calibration,
     _channels,
     _distance,
+    _faults,
+    _focus,
     _lags,
     _reference,
     _residuals,
@@ -46,6 +48,7 @@ class State(NamedTuple):
     alarm: alarm.State
     lags: _lags.State
     channels: _channels.State
+    focus: Float[Array, " views"]
 
 
 class Info(NamedTuple):
@@ -103,6 +106,7 @@ class Workings(NamedTuple):
     signs: _channels.Signs
     cluster: Int[Array, " rows"]
     by_channel: ByChannel
+    likeness: Float[Array, "rows faults sums"]
 
 
 def init(model: Model) -> State:
@@ -115,6 +119,7 @@ def init(model: Model) -> State:
         alarm.init(model.config.alarms, floor.dtype),
         _lags.init(model.lags),
         _channels.init(len(floor), floor.dtype),
+        jnp.zeros_like(model.calibration.focus.gain),
     )
 
 
@@ -132,6 +137,33 @@ def limits(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:
     row, trend = _calibration.limits(model.config, model.calibration)
     row_shell, trend_shell = _shells(model)
     return shell.score(row_shell, row), shell.score(trend_shell, trend)
+
+
+def _taught(
+    model: Model,
+    state: Float[Array, " views"],
+    residuals: _residuals.Residuals,
+    distances: _distance.Distances,
+    counts: Bool[Array, " rows"],
+    fresh: Bool[Array, " rows"],
+) -> tuple[Array, Array, Array, Array]:
+    """The focus's state, both distances as it and the known faults lengthen them, and the sums."""
+    config, (row, trend), sums = model.config, distances[:2], (len(counts), 0, _faults.SUMS)
+    if config.focus is not None and len(state):
+        rows = _distance.from_reference(config, residuals.weighted, distances)
+        state, seen = _focus.distances(
+            config.focus, model.calibration.focus, state, rows, counts, fresh
+        )
+        row = jnp.maximum(row, seen)
+    if not len(model.faults.scale):
+        return state, row, trend, jnp.zeros(sums, row.dtype)
+    *scores, likeness = _faults.look(model.faults, residuals.whitened, distances.average)
+    earned = [
+        s.radius + s.half_thickness * one for s, one in zip(_shells(model), scores, strict=True)
+    ]
+    # Against a recent reference, a change that lasts is the trend's business alone.
+    row = row if config.reference == "recent" else jnp.maximum(row, earned[0])
+    return state, row, jnp.maximum(trend, earned[1]), likeness
 
 
 def judge(
@@ -177,12 +209,15 @@ def judge(
         judged & ~frozen,
         fresh,
     )
-    # Users get the whole distance, but only what is not forgiven beyond the edge raises an alarm.
-    distance = distances.distance * residuals.unforgiven
-    score, forgiven = (
-        shell.score(row_shell, one, residuals.sigma_m) for one in (distance, distances.distance)
+    focus, sharpened, drift, likeness = _taught(
+        model, state.focus, residuals, distances, judged & ~frozen, fresh
     )
-    trend_score = shell.score(trend_shell, distances.trend, residuals.sigma_m)
+    # Users get the whole distance, but only what is not forgiven beyond the edge raises an alarm.
+    distance = sharpened * residuals.unforgiven
+    score, forgiven = (
+        shell.score(row_shell, one, residuals.sigma_m) for one in (distance, sharpened)
+    )
+    trend_score = shell.score(trend_shell, drift, residuals.sigma_m)
     row_limit, trend_limit = (jnp.maximum(limit, 1e-3) for limit in limits(model))
     fast, slow = forgiven / row_limit, trend_score / trend_limit
 
@@ -233,8 +268,8 @@ def judge(
         evidence=jnp.where((fast >= slow)[:, None], residuals.whitened, averaged),
     )
     by_channel = _by_channel(model, residuals, signs, responses, measured, judged & ~frozen)
-    workings = Workings(severity, signs, residuals.expected.cluster, by_channel)
-    return State(activity, trend, alarms, lags, channels), info, workings
+    workings = Workings(severity, signs, residuals.expected.cluster, by_channel, likeness)
+    return State(activity, trend, alarms, lags, channels, focus), info, workings
 
 
 def _by_channel(

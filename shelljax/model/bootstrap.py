@@ -1,4 +1,4 @@
-"""Bootstrap the manifold's dispersion σ_M, and the shell's radius and half-thickness.
+"""Bootstrap the manifold's dispersion σ_M, the shell, and the limits.
 
 `run` does it all. To spread the work yourself, `prepare` once, map `draw` over keys in any order
 and on any devices, and `summarize` the stacked draws.
@@ -12,6 +12,7 @@ and on any devices, and `summarize` the stacked draws.
 (1,)
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -21,12 +22,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from shelljax.core import _loops
-from shelljax.core._numerics import ratio, sqrt
+from shelljax.core._numerics import masked_mean, ratio, sqrt
 from shelljax.core.shell import Shell
 from shelljax.errors import InputError
-from shelljax.model import _resampling, _residuals, _scoring
+from shelljax.model import _limits, _promises, _resampling, _residuals, _scoring
 from shelljax.model._fit import Model
 from shelljax.model._resampling import GROUP
+from shelljax.model._tuples import Extended
 
 __all__ = ["Draws", "Sample", "Spread", "draw", "prepare", "run", "summarize"]
 
@@ -38,18 +40,36 @@ class Sample(NamedTuple):
 
     history: _resampling.Sample
     shell: Shell
+    tails: _promises.Tails
 
 
-class Draws(NamedTuple):
-    """What some resamples gave: the manifold's mean squared error, and each one's shell."""
-
+class _Draws(NamedTuple):
     squared_error: Float[Array, "points channels"]
     radius: Float[Array, " resamples"]
     half_thickness: Float[Array, " resamples"]
 
 
-class Spread(NamedTuple):
-    """The result of a bootstrap.
+class Draws(Extended, _Draws):  # type: ignore[misc]
+    """What some resamples gave: the manifold's mean squared error, and each one's shell.
+
+    Beside the tuple, each one's `limit`, and its `excess` rate as a multiple of the one asked.
+    """
+
+    _more = ("limit", "excess")
+    limit: Float[Array, " resamples"]
+    excess: Float[Array, " resamples"]
+
+
+class _Spread(NamedTuple):
+    sigma_m: Float[Array, " points"]
+    channels: Float[Array, "points channels"]
+    radius: Float[Array, " 2"]
+    half_thickness: Float[Array, " 2"]
+    block: Int[Array, ""]
+
+
+class Spread(Extended, _Spread):  # type: ignore[misc]
+    """The result of a bootstrap. As a tuple it has the first five of these.
 
     Attributes:
         sigma_m: The root-mean-square length of the manifold's error at each point.
@@ -57,13 +77,16 @@ class Spread(NamedTuple):
         radius: The 95 % interval of the shell's radius.
         half_thickness: The 95 % interval of its half-thickness.
         block: The number of consecutive rows that were resampled together.
+        limit: The 95 % interval of the score's limit.
+        false_alarm_rate: That of the share of healthy rows that will be over a limit.
+        false_events_per_year: That of the budget, or NaN without one. From the pure functions,
+            which know no year, it is in events for each row.
     """
 
-    sigma_m: Float[Array, " points"]
-    channels: Float[Array, "points channels"]
-    radius: Float[Array, " 2"]
-    half_thickness: Float[Array, " 2"]
-    block: Int[Array, ""]
+    _more = ("limit", "false_alarm_rate", "false_events_per_year")
+    limit: Float[Array, " 2"]
+    false_alarm_rate: Float[Array, " 2"]
+    false_events_per_year: Float[Array, " 2"]
 
 
 @jax.jit
@@ -80,16 +103,63 @@ def prepare(
     `block` is the number of consecutive rows to resample together: 1 for independent rows, and by
     default chosen from the residuals' autocorrelation.
     """
-    _, info = _scoring.scan(model, _scoring.init(model), conditions, responses, running, elapsed)
+    start = _scoring.init(model)
+    _, info, workings = _scoring.judge(model, start, conditions, responses, running, elapsed)
     _, rows = _residuals.read(model, conditions, responses, elapsed)
     usable = (info.distance < 2 * model.calibration.bound) & (
         info.status != _scoring.Status.UNFAMILIAR
     )
     block = jnp.asarray(0 if block is None else block, jnp.int32)
+    distances = jnp.where(usable, info.distance, 0)
+    centred = ratio(distances, masked_mean(distances, usable)) - 1
+    budget, rate = jnp.asarray(model.config.false_event_rate), _rate(model)
+    over, depth = _promises.columns(jnp.stack([info.score, workings.severity]), usable, rate)
+    tallies = jnp.column_stack([jnp.ones_like(centred), centred, centred**2, over])
     history = _resampling.sample(
-        model.reference, rows.conditions, rows.steady, info.distance, usable, block
+        model.reference, rows.conditions, rows.steady, tallies, usable, block
     )
-    return Sample(history, model.calibration.shell)
+    tails = _promises.Tails(_scoring.limits(model)[0], rate, budget, depth)
+    return Sample(history, model.calibration.shell, tails)
+
+
+def _rate(model: Model) -> Float[Array, ""]:
+    """The share of rows meant to be over a limit. Under a budget, an event takes one or more."""
+    config = model.config
+    seen = _limits.at_rate(model.calibration.budget_rates, config.false_event_rate)
+    budgeted = jnp.greater(config.false_event_rate, 0)
+    return jnp.where(budgeted, jnp.maximum(seen, config.false_event_rate), config.false_alarm_rate)
+
+
+def drawing(
+    sample: Sample, at: Float[Array, "points conditions"], depth: Depth
+) -> Callable[[PRNGKeyArray], Draws]:
+    """`draw` as a function of the key, with the work that all keys share done."""
+    history, channels = sample.history, len(sample.history.reference.floor)
+    at, totals = jnp.asarray(at, history.columns.dtype), history.columns[:, channels:].sum(axis=0)
+
+    def reclustered(key: PRNGKeyArray) -> tuple[Array, Array]:
+        one = partial(_resampling.recluster, history, at)
+        return jax.lax.map(one, jax.random.split(key, GROUP), batch_size=4)
+
+    if depth not in ("reweight", "recluster"):
+        raise InputError(f"depth must be 'reweight' or 'recluster', not {depth!r}.")
+    group = _resampling.reweighting(history, at) if depth == "reweight" else reclustered
+
+    def draws(key: PRNGKeyArray) -> Draws:
+        errors, sums = group(key)
+        # The history's own distances run a little short, so they only give the relative changes.
+        means, whole = ratio(sums, sums[:, :1]), ratio(totals, totals[0])
+        variance = ratio(means[:, 2] - means[:, 1] ** 2, whole[2])
+        limit, excess = _promises.moved(sample.tails, totals[3:], means[:, 3:] * totals[0])
+        return Draws(
+            jnp.mean(errors**2, axis=0),
+            sample.shell.radius * (1 + means[:, 1]),
+            sample.shell.half_thickness * sqrt(variance),
+            limit=limit,
+            excess=excess,
+        )
+
+    return draws
 
 
 @partial(jax.jit, static_argnames="depth")
@@ -104,20 +174,7 @@ def draw(
     "reweight" gives random weights to the rows within the fitted clusters. "recluster" draws rows
     with replacement and clusters them afresh, which also shows what the clustering itself adds.
     """
-    history = sample.history
-    at = jnp.asarray(at, history.columns.dtype)
-    if depth == "reweight":
-        errors, sums = _resampling.reweight(history, at, key)
-    elif depth == "recluster":
-        one = partial(_resampling.recluster, history, at)
-        errors, sums = jax.lax.map(one, jax.random.split(key, GROUP), batch_size=4)
-    else:
-        raise InputError(f"depth must be 'reweight' or 'recluster', not {depth!r}.")
-    # The history's own distances run a little short, so they only give the relative changes.
-    mean, square = (ratio(sums[:, power], sums[:, 0]) for power in (1, 2))
-    whole = ratio(history.columns[:, -1].sum(), history.usable)
-    thickness = sample.shell.half_thickness * sqrt(ratio(square - mean**2, whole))
-    return Draws(jnp.mean(errors**2, axis=0), sample.shell.radius * (1 + mean), thickness)
+    return drawing(sample, at, depth)(key)
 
 
 def summarize(sample: Sample, draws: Draws) -> Spread:
@@ -125,7 +182,21 @@ def summarize(sample: Sample, draws: Draws) -> Spread:
     squared = draws.squared_error.mean(axis=0)
     ends = jnp.array([0.025, 0.975], squared.dtype)
     radius, thickness = (jnp.quantile(values.ravel(), ends) for values in draws[1:])
-    return Spread(sqrt(squared.sum(axis=1)), sqrt(squared), radius, thickness, sample.history.block)
+    tails, limit, excess = sample.tails, ends * jnp.nan, ends * jnp.nan
+    if draws.limit is not None:
+        blocks = ratio(sample.history.usable.astype(ends.dtype), sample.history.block)
+        limit = _promises.interval(tails.limit, draws.limit, blocks)
+        excess = jnp.exp(_promises.interval(0 * blocks, jnp.log(draws.excess), blocks))
+    return Spread(
+        sqrt(squared.sum(axis=1)),
+        sqrt(squared),
+        radius,
+        thickness,
+        sample.history.block,
+        limit=limit,
+        false_alarm_rate=jnp.minimum(tails.rate * excess, 1),
+        false_events_per_year=jnp.where(tails.budget > 0, tails.budget * excess, jnp.nan),
+    )
 
 
 @partial(jax.jit, static_argnames=("resamples", "depth"))
@@ -140,13 +211,13 @@ def run(
 
     Group g uses `jax.random.fold_in(key, g)`, and `resamples` is rounded up to whole groups.
     """
-    groups = -(-resamples // GROUP)
+    groups, draw = -(-resamples // GROUP), drawing(sample, at, depth)
 
-    def add(total: Array, group: Array) -> tuple[Array, tuple[Array, Array]]:
-        draws = draw(sample, at, jax.random.fold_in(key, group), depth)
-        return total + draws.squared_error / groups, (draws.radius, draws.half_thickness)
+    def add(total: Array, group: Array) -> tuple[Array, Draws]:
+        draws = draw(jax.random.fold_in(key, group))
+        return total + draws.squared_error / groups, draws._replace(squared_error=None)
 
     floor = sample.history.reference.floor
     start = _loops.varying(jnp.zeros((len(at), len(floor)), floor.dtype))
-    total, shells = jax.lax.scan(add, start, jnp.arange(groups))
-    return summarize(sample, Draws(total[None], *shells))
+    total, draws = jax.lax.scan(add, start, jnp.arange(groups))
+    return summarize(sample, draws._replace(squared_error=total[None]))

@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops
-from shelljax.model import _fit, _history, _lags, _residuals, weights
+from shelljax.model import _descent, _fit, _history, _lags, _residuals, _sharpening, weights
 from shelljax.model._config import Config
+from shelljax.model._stages import Stages
 from shelljax.model.weights import Weights
 
-__all__ = ["Learned", "learn"]
+__all__ = ["Learned", "learn", "sharpen"]
 
 _MOST_ROWS = 1024
 
@@ -60,8 +61,6 @@ def learn(
     step that does best on the last 20 % is kept. Faulty rows are split 80 to 20. `vmap` over
     `config` or `learning_rate` runs many experiments in one call.
     """
-    import optax  # Slow to import, and seldom needed.
-
     conditions, responses = _fit.as_rows(conditions, responses)
     config = _fit.as_arrays(config, conditions.shape[1], responses.shape[1], responses.dtype)
     present = _history.clean(conditions, responses)[2]
@@ -81,9 +80,8 @@ def learn(
         return sets
 
     objective = weights.negative_log_likelihood if faulty is None else weights.missed_faults
-    optimizer = optax.adam(jnp.asarray(learning_rate, responses.dtype), b1=0.7, b2=0.95)
 
-    def one_round(current: Weights, _: None) -> tuple[Weights, tuple[Array, Array]]:
+    def one_round(current: Weights, _: None) -> tuple[Weights, tuple[Array, ...]]:
         settings = replace(config, channel_weights=current[0], condition_weights=current[1])
         model = _fit.fit(settings, conditions, history, elapsed)
         # Thinned rows have no past, so their lags are taken off first.
@@ -96,23 +94,33 @@ def learn(
             trial = weights.reweigh(model, weights.from_logs(logs))
             return objective(trial, *sets[0]), objective(lax.stop_gradient(trial), *sets[1])
 
-        def descend(search: tuple, _: Array) -> tuple[tuple, tuple]:
-            logs, memory = search
-            (training, held_out), slope = jax.value_and_grad(losses, has_aux=True)(logs)
-            change, memory = optimizer.update(slope, memory)
-            moved = jax.tree.map(lambda log, by: jnp.maximum(log + by, -7), logs, change)
-            return (moved, memory), (logs, training, held_out)
-
         start = jax.tree.map(lambda part: jnp.log(jnp.maximum(part, 1e-3)), weights.of(model))
-        first = _loops.varying((start, optimizer.init(start)))
-        path: tuple = lax.scan(descend, first, jnp.arange(steps))[1]
-        visited, training, held_out = path
-        best = jnp.argmin(jnp.where(jnp.isfinite(held_out), held_out, jnp.inf))
-        return weights.from_logs(jax.tree.map(lambda each: each[best], visited)), (
-            training,
-            held_out,
-        )
+        best, *curves = _descent.descend(losses, start, learning_rate, steps, least=-7)
+        return weights.from_logs(best), tuple(curves)
 
     start = Weights(jnp.asarray(config.channel_weights), jnp.asarray(config.condition_weights))
     learned, curves = lax.scan(one_round, _loops.varying(start), length=rounds)
     return Learned(learned, *curves)
+
+
+@partial(jax.jit, static_argnames=("rounds", "steps"))
+def sharpen(
+    config: Config,
+    conditions: Float[Array, "rows conditions"] | None,
+    responses: Float[Array, "rows channels"],
+    faulty: Bool[Array, " rows"],
+    learning_rate: ArrayLike = 0.1,
+    rounds: int = 2,
+    steps: int = 50,
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
+) -> Config:
+    """The settings with a `focus` on the faulty rows that they miss. Fit the healthy rows with it.
+
+    Where `learn` replaces the general detector's weights, this adds weighted lengths beside it,
+    and only those that gain on a fifth of the faulty rows, which is held out.
+    """
+    x, y = _fit.as_rows(conditions, responses)
+    given = x, y, elapsed, y.shape[1], jnp.asarray(faulty), learning_rate
+    general = replace(config, focus=None)
+    found = _sharpening.in_stages(Stages(), general, *given, rounds=rounds, steps=steps)
+    return replace(config, focus=found.focus)

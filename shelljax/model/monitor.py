@@ -31,6 +31,7 @@ from shelljax.model._scoring import (
     scan_by_channel,
     step,
 )
+from shelljax.model._signatures import learn_fault
 from shelljax.model._upkeep import extend, rebaseline
 
 __all__ = [
@@ -48,6 +49,7 @@ __all__ = [
     "extend",
     "fit",
     "init",
+    "learn_fault",
     "limits",
     "predict",
     "rebaseline",

@@ -3,7 +3,8 @@
 `reweigh` is the differentiable way from weights to a model, and so to `monitor.scan`'s score. The
 gradient passes through the kriging solve and its variance, the standardization, the weighted norm
 and the shell's size. It does not pass through which rows form a cluster, which cluster lends a
-row its noise, the whitening, or the value that a missing cell is given. Fit again to renew those.
+row its noise, the whitening, or the value that a missing cell is given. `reassign`, `retime` and
+`rewhiten` take it through a soft assignment, the lags' time constants and the whitening.
 
 >>> from shelljax import simulate
 >>> from shelljax.model import monitor
@@ -22,12 +23,24 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from shelljax.core import _tail
 from shelljax.core._numerics import masked_mean, ratio, sqrt
 from shelljax.core.shell import Shell, of_distances
-from shelljax.model import _crossfit, _reference, _residuals
+from shelljax.model import _crossfit, _descent, _reference, _residuals
 from shelljax.model._fit import Model
+from shelljax.model._reestimating import reassign, retime, rewhiten
 
-__all__ = ["Weights", "from_logs", "missed_faults", "negative_log_likelihood", "of", "reweigh"]
+__all__ = [
+    "Weights",
+    "from_logs",
+    "missed_faults",
+    "negative_log_likelihood",
+    "of",
+    "reassign",
+    "retime",
+    "reweigh",
+    "rewhiten",
+]
 
 
 class Weights(NamedTuple):
@@ -37,14 +50,9 @@ class Weights(NamedTuple):
     conditions: Float[Array, " conditions"]
 
 
-def _rms(values: Array) -> Array:
-    return sqrt(jnp.sum(values**2) / max(values.size, 1))
-
-
 def from_logs(logs: Weights) -> Weights:
     """Turn free parameters into weights that are positive, with a root mean square of 1."""
-    raw = (jnp.exp(part - jax.lax.stop_gradient(part.max(initial=-1e9))) for part in logs)
-    return Weights(*(ratio(part, _rms(part)) for part in raw))
+    return Weights(*map(_descent.positive, logs))
 
 
 def _relevance(model: Model) -> Float[Array, " conditions"]:
@@ -58,7 +66,9 @@ def _relevance(model: Model) -> Float[Array, " conditions"]:
 def of(model: Model) -> Weights:
     """A model's weights as they stand. Those of the conditions follow kriging's length scales."""
     relevance = jnp.maximum(_relevance(model), 1e-6)
-    return Weights(jnp.asarray(model.config.channel_weights), ratio(relevance, _rms(relevance)))
+    return Weights(
+        jnp.asarray(model.config.channel_weights), ratio(relevance, _descent.rms(relevance))
+    )
 
 
 def reweigh(model: Model, weights: Weights) -> Model:
@@ -119,6 +129,9 @@ def negative_log_likelihood(
     reference, distances = model.reference, residuals.sizes.length
     factors = residuals.units * jnp.asarray(model.config.channel_weights)[None]
     volume = masked_mean(jnp.log(factors), present[:, None] & ~_reference.constant(reference)[None])
+    learned, channels = model.calibration.metric, len(reference.floor)
+    stretches = jnp.pad(learned.gains, (0, channels - len(learned.gains))) + learned.rest
+    volume += jnp.log(stretches).mean()
     cap = (3 * model.calibration.bound) ** 2
     return jnp.log(masked_mean(cap * jnp.log1p(distances**2 / cap), present) + 1e-12) / 2 - volume
 
@@ -133,8 +146,5 @@ def missed_faults(
     residuals, present = _of_rows(model, conditions, responses)
     distances, healthy = residuals.sizes.length, present & ~jnp.asarray(faulty)
     spread = of_distances(distances, healthy).half_thickness + 1e-9
-    # The mean of the top e·rate of an exponential tail lies at its quantile for that rate.
-    count = jnp.maximum(jnp.e * model.config.false_alarm_rate * healthy.sum(), 8)
-    highest = jnp.sort(jnp.where(healthy, distances, 0))[::-1]
-    limit = masked_mean(highest, jnp.arange(len(highest), dtype=highest.dtype) < count)
+    limit = _tail.rough_limit(distances, healthy, model.config.false_alarm_rate)
     return masked_mean(jax.nn.sigmoid((limit - distances) / spread), present & faulty)

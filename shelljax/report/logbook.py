@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from shelljax.events import siblings
 from shelljax.events.describing import Event
 from shelljax.report import ranking
 
@@ -54,7 +55,8 @@ class Logbook:
             if entry is None:
                 entry = Entry(asset, own_shift, event)
                 self.counts[asset] += 1
-            entry.event, self._kept[key] = event, entry
+            shared_by = max(event.shared_by, entry.event.shared_by, key=len)
+            entry.event, self._kept[key] = replace(event, shared_by=shared_by), entry
             self.worst[asset] = _ranked([self.worst.get(asset, entry), entry])[0]
             if event.open:
                 self._open.setdefault(asset, {})[event.id] = entry
@@ -69,6 +71,17 @@ class Logbook:
         """The events that were open after each asset's last result, worst first."""
         return _ranked(entry for own in self._open.values() for entry in own.values())
 
+    def known(self) -> list[Entry]:
+        """All the events that are kept, worst first."""
+        return _ranked([*self._kept.values(), *self.worst.values(), *self.open()])
+
+    def share(self, rule: siblings.Rule) -> None:
+        """Mark the events that turn out to be shared, now that later results have come."""
+        entries = self.known()
+        gathered = siblings.gathered([entry.event for entry in entries], rule)
+        for entry, event in zip(entries, gathered, strict=True):
+            entry.event = event
+
     def listed(self) -> list[Entry]:
         """The events for the table, worst first."""
         return _ranked(self._kept.values())[:MOST_LISTED]
@@ -79,11 +92,17 @@ class Logbook:
         most = max(3 * MOST_DRAWN // (2 * len(self.counts)), _MOST_OF_AN_ASSET)
         chosen: list[Entry] = []
         taken: Counter[int] = Counter()
+        shown: set[tuple[object, ...]] = set()
         for entry in candidates:
+            # One chart stands for all the assets that share an event.
+            like = entry.event.shared_by, *(one.channel for one in entry.event.channels[:1])
+            if entry.event.shared_by and like in shown:
+                continue
+            shown.add(like)
             # In a fleet, no asset takes more than half as much again as its share, or three.
             taken[entry.asset] += 1
             if taken[entry.asset] <= most:
                 chosen.append(entry)
             if len(chosen) == MOST_DRAWN:
                 break
-        return _ranked(chosen + self.open()[:MOST_DRAWN])
+        return _ranked(chosen + [e for e in self.open() if not e.event.shared_by][:MOST_DRAWN])

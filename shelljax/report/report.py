@@ -13,14 +13,14 @@ from shelljax.events.describing import Event
 from shelljax.fleet import Fleet
 from shelljax.monitor import Monitor
 from shelljax.prepare.frames import Tables
-from shelljax.report import closeup, fit, heatmaps, page, rows
+from shelljax.report import closeup, fit, heatmaps, page, rows, triage
 from shelljax.report.excerpts import Excerpts
 from shelljax.report.logbook import Logbook
 from shelljax.report.overview import Overview
 from shelljax.report.ranking import weight
 from shelljax.report.residuals import Residuals
 from shelljax.report.timeline import timeline
-from shelljax.result import Result
+from shelljax.result import Result, sibling_rule
 
 _MOST_DETAILED, _MOST_MAPPED, _MOST_RANKED, _MOST_OPEN = 4, 40, 500, 100
 _CHARTS = ("timeline", "channels", "shell", "clusters")
@@ -48,6 +48,7 @@ class Report:
         count = len(summaries)
         self._overview = Overview(np.array([fit.reach(one) for one in self._summaries]))
         self._logbook = Logbook(count)
+        self._rule = sibling_rule(model._live.fitted) if isinstance(model, Fleet) else None
         self._shown = model.conditions[: rows.SHOWN_CONDITIONS]
         self._excerpts = Excerpts(count, len(model.channels), len(self._shown))
         self._residuals = Residuals(count, len(model.channels))
@@ -82,13 +83,16 @@ class Report:
         return self
 
     def _ranking(self) -> list[int]:
-        """Assets by their worst open event, their worst of all, and their highest row."""
-        now, ever = np.zeros((2, len(self._names)))
-        for weights, entries in ((now, self._logbook.open()), (ever, self._logbook.worst.values())):
-            for entry in entries:
-                weights[entry.asset] = max(weights[entry.asset], weight(entry.event))
+        """Assets by their worst open event of their own, their worst of all, and highest row."""
+        if self._rule:
+            self._logbook.share(self._rule)
+        now, own, ever = np.zeros((3, len(self._names)))
+        for entry in self._logbook.known():
+            alone = not entry.event.shared_by
+            for weights, counts in ((now, alone and entry.event.open), (own, alone), (ever, True)):
+                weights[entry.asset] = max(weights[entry.asset], counts * weight(entry.event))
         silent = self._overview.origin < 0
-        return np.lexsort((-self._overview.worst(), -ever, -now, silent)).tolist()
+        return np.lexsort((-self._overview.worst(), -ever, -own, -now, silent)).tolist()
 
     def _key(self, chart: str, asset: int) -> str:
         return f"{chart} {self._names[asset]}" if self._fleet else chart
@@ -133,8 +137,8 @@ class Report:
         ends = np.concatenate([[span.min(), span.max()] for span in spans]) if spans else None
         still_open = logbook.open()
         open_counts = Counter(entry.asset for entry in still_open)
-        # An asset's line shows its worst open event, if it has one.
-        leading = logbook.worst | {entry.asset: entry for entry in reversed(still_open)}
+        leading = triage.leading(logbook.known())
+        shared = triage.shared(logbook.known(), self._rule) if self._rule else []
         assets = [
             {
                 "name": self._names[asset],
@@ -166,8 +170,11 @@ class Report:
             events=int(logbook.counts.sum()),
             open_events=len(still_open),
             open_assets=len(open_counts),
-            open=still_open[:_MOST_OPEN],
-            listed=logbook.listed(),
+            open=[entry for entry in still_open if not entry.event.shared_by][:_MOST_OPEN],
+            listed=[entry for entry in logbook.listed() if not entry.event.shared_by],
+            shared=shared,
+            in_shared=sum(len(one.entries) for one in shared),
+            open_shared=sum(bool(entry.event.shared_by) for entry in still_open),
             budget=self._model.options.get("false_events_per_year"),
             muted=self._model.options.get("mute") or (),
             unmapped=len(self._model.channels) - heatmaps.MOST_CHANNELS,

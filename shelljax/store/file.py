@@ -14,14 +14,14 @@ from shelljax.options import Options
 from shelljax.store import keys
 from shelljax.store.migrations import FORMAT, MIGRATIONS, Arrays, Header, as_array
 from shelljax.values.batch import Columns, Names
-from shelljax.values.state import Learning, Models, Stream
+from shelljax.values.state import Fault, Learning, Models, Stream, View
 
 _KEY, _ATTACHED = "shelljax", "attached."
 _LARGEST = 64 * 2**30
 # safetensors reads a header of up to 100 MB, in which its own list of arrays needs a little room.
 _LARGEST_HEADER = 99_000_000
 _COLUMNS = ("names", "named", "modes", "angles", "counters")
-_LEARNED = ("channels", "conditions", "training_loss", "held_out_loss")
+_LEARNED = ("channels", "conditions", "training_loss", "held_out_loss", "status")
 
 
 class Contents(NamedTuple):
@@ -32,6 +32,7 @@ class Contents(NamedTuple):
     assets: tuple[str, ...]
     columns: Columns
     learned: dict[str, Learning]
+    faults: dict[str, Fault]
     models: Models
     stream: Stream
     metadata: dict[str, Any]
@@ -49,9 +50,14 @@ def _checksum(header: Header, arrays: Arrays) -> int:
 def _pack(contents: Contents) -> tuple[Header, Arrays]:
     learned = {
         asset: {key: np.asarray(getattr(found, key)).tolist() for key in _LEARNED}
+        | {"general": found._general, "views": found._views}
         for asset, found in contents.learned.items()
     }
     arrays = {"assets": as_array(contents.assets), "learned": as_array(learned)}
+    arrays["faults"] = as_array(list(contents.faults))
+    for at, fault in enumerate(contents.faults.values()):
+        arrays[f"faults.{at}.signature"] = np.ascontiguousarray(fault.signature)
+        arrays[f"faults.{at}.examples"] = np.ascontiguousarray(fault.examples)
     arrays |= {_ATTACHED + name: array for name, array in contents.attached.items()}
     layout, values = keys.layout(contents.options), (contents.models, contents.stream)
     for name, leaf in zip(jax.tree.leaves(layout), jax.tree.leaves(values), strict=True):
@@ -79,13 +85,19 @@ def _unpack(header: Header, arrays: Arrays) -> Contents:
     )
     assets, learned = (json.loads(arrays[name].tobytes()) for name in ("assets", "learned"))
     for asset, found in learned.items():
-        channels, conditions, *losses = (found[key] for key in _LEARNED)
-        learned[asset] = Learning(channels, conditions, *map(np.array, losses))
+        channels, conditions, training, held_out, status = (found[key] for key in _LEARNED)
+        taken = _frozen(found["general"]), tuple(View(*view) for view in found["views"])
+        losses = np.array(training), np.array(held_out)
+        learned[asset] = Learning(channels, conditions, *losses, status, *taken)
+    faults = {
+        name: Fault(arrays[f"faults.{at}.signature"], arrays[f"faults.{at}.examples"])
+        for at, name in enumerate(json.loads(arrays["faults"].tobytes()))
+    }
     columns = Columns(
         *(Names(*(_frozen(part[key]) for key in _COLUMNS)) for part in header["columns"])
     )
     attached = {k.removeprefix(_ATTACHED): v for k, v in arrays.items() if k.startswith(_ATTACHED)}
-    parts = options, tuple(assets), columns, learned, models, stream
+    parts = options, tuple(assets), columns, learned, faults, models, stream
     return Contents(header["kind"], *parts, header["metadata"], attached)
 
 

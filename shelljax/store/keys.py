@@ -5,7 +5,17 @@ from typing import Any
 
 from shelljax.core import _trend, alarm, kriging, metric, shell
 from shelljax.core._moments import Moments
-from shelljax.model import _activity, _calibration, _channels, _distance, _lags, _reference, monitor
+from shelljax.model import (
+    _activity,
+    _calibration,
+    _channels,
+    _distance,
+    _faults,
+    _focus,
+    _lags,
+    _reference,
+    monitor,
+)
 from shelljax.model._config import STATIC
 from shelljax.options import Options
 from shelljax.values.clock import Clock
@@ -22,6 +32,7 @@ from shelljax.values.state import (
     Spells,
     Stream,
     Stuck,
+    Traces,
 )
 
 
@@ -44,6 +55,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
         alarms=_keys(
             alarm.Config, "fitted.model.config.alarms", "needed window clear_after event_gap"
         ),
+        focus=_keys(_focus.Focus, "fitted.model.config.focus", "weights smoothing lead"),
     )
     manifold = _keys(
         kriging.Manifold,
@@ -62,6 +74,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
         _calibration.Calibration,
         at,
         "damping steadiness shares bound quiet row_table trend_table by_budget budget_rates",
+        focus=_keys(_focus.Scales, f"{at}.focus", "centre spread offset gain"),
         views=_keys(_channels.Views, f"{at}.views", "spread tables"),
         metric=_keys(metric.Metric, f"{at}.metric", "factor gains rest precision"),
         blend=_keys(_distance.Blend, f"{at}.blend", "parity onset slope boost"),
@@ -79,6 +92,11 @@ def layout(options: Options) -> tuple[Models, Stream]:
         clusters=_keys(Moments, "fitted.model.clusters", "population mean variance"),
         reference=reference,
         calibration=calibration,
+        faults=_keys(
+            _faults.Faults,
+            "fitted.model.faults",
+            "scale axes sizes mean noise healthy caution trend",
+        ),
         lags=_keys(
             _lags.Lags,
             "fitted.model.lags",
@@ -88,7 +106,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
     state = _keys(
         monitor.State,
         "state",
-        "lags channels",
+        "lags channels focus",
         activity=_keys(_activity.State, "state.gate", "running_for repeats fingerprint"),
         trend=_keys(_trend.State, "state.trend", "average recovery"),
         alarm=_keys(alarm.State, "state.alarm", "recent alarm calm since_alarm peak"),
@@ -103,6 +121,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
         _keys(
             Causes, "ledger.open.causes", "owned beside opener lasting age idle quiet excess shown"
         ),
+        "ledger.open.likeness",  # type: ignore[arg-type]
     )
     x, y = (
         _keys(Scale, f"fitted.{part}", "centre spread resolution")
@@ -125,4 +144,5 @@ def layout(options: Options) -> tuple[Models, Stream]:
         behaviour=_keys(Behaviour, "ledger.behaviour", "asset start counts sums"),
         latest=_keys(Latest, "ledger.latest", latest),
         stuck=_keys(Stuck, "ledger.stuck", "asset channel start start_time end end_time reading"),
+        closed=_keys(Traces, "ledger.closed", "asset start end start_time end_time marks"),
     )

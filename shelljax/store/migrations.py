@@ -130,11 +130,35 @@ def _plain_columns(header: Header, arrays: Arrays) -> None:
     arrays |= parts
 
 
+def _untaught(header: Header, arrays: Arrays) -> None:
+    """Format 1 knew no faults or siblings, and its learned weights were the general detector's."""
+    assets, channels = arrays["fitted.responses.centre"].shape
+    shapes = {
+        "config.focus.": {"weights": (channels,), "smoothing": (), "lead": ()},
+        "calibration.focus.": dict.fromkeys(("centre", "spread", "offset", "gain"), ()),
+        "faults.": {"scale": (channels,), "axes": (8, channels), "trend": (channels,)}
+        | dict.fromkeys(("sizes", "mean", "noise"), (8,))
+        | dict.fromkeys(("healthy", "caution"), ()),
+    }
+    for prefix, parts in shapes.items():
+        for key, shape in parts.items():
+            arrays[f"fitted.model.{prefix}{key}"] = np.zeros((assets, 0, *shape), np.float32)
+    arrays["state.focus"], arrays["faults"] = np.zeros((assets, 0), np.float32), as_array([])
+    arrays["ledger.open.likeness"] = np.zeros((len(arrays["ledger.open.runs.asset"]), 0, 18))
+    for key in ("asset", "start", "end", "start_time", "end_time"):
+        arrays[f"ledger.closed.{key}"] = np.zeros(0, np.int64)
+    arrays["ledger.closed.marks"] = np.zeros((0, 5), np.int32)
+    for found in header["learned"].values():
+        general = [found["channels"], found["conditions"]]
+        found |= {"status": "learned", "general": general, "views": []}
+
+
 def _from_1(header: Header, arrays: Arrays) -> None:
     _split_variogram(arrays)
     _neutral_model(arrays)
     _events_by_cause(arrays)
     _plain_columns(header, arrays)
+    _untaught(header, arrays)
     header["options"]["lags"] = None
     arrays["assets"], arrays["learned"] = (
         as_array(header.pop("assets")),

@@ -1,6 +1,6 @@
 """What a fleet keeps: its models, and its stream. Arrays have a first axis over the assets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +72,21 @@ class Bounds(NamedTuple):
     grid: np.ndarray
 
 
+class View(NamedTuple):
+    """One of a `Focus`'s views, with its weights by name."""
+
+    channels: dict[str, float]
+    smoothing: float
+    lead: float
+
+
+class Fault(NamedTuple):
+    """A known fault's signature, and the standardized residuals that it was learned from."""
+
+    signature: Float[np.ndarray, "axes channels"]
+    examples: Float[np.ndarray, "rows channels"]
+
+
 @dataclass(frozen=True)
 class Learning:
     """What `learn_weights` found.
@@ -81,12 +96,20 @@ class Learning:
         conditions: Likewise.
         training_loss: The loss at each step of each round.
         held_out_loss: The same on rows kept apart, which chose each round's best step.
+        status: "learned" if these are now the general detector's weights. From labelled faults,
+            "added" if they stand beside it. If the rows kept apart did not support them, "averaged"
+            where a short average was added, or else "no gain". In a fleet, also "too few rows" or
+            "too few labels".
     """
 
     channels: dict[str, float]
     conditions: dict[str, float]
     training_loss: Float[np.ndarray, "rounds steps"]
     held_out_loss: Float[np.ndarray, "rounds steps"]
+    status: str = "learned"
+    # What a fit takes: any learned weights of channels and conditions, and the views beside them.
+    _general: tuple[dict[str, float], dict[str, float]] | None = field(default=None, repr=False)
+    _views: tuple[View, ...] = field(default=(), repr=False)
 
 
 class Peaks(NamedTuple):
@@ -147,11 +170,38 @@ class Causes(NamedTuple):
 
 
 class EventTable(NamedTuple):
-    """Events, each with its peak and its cause. The first axis runs over the events."""
+    """Events, each with its peak and its cause. The first axis runs over the events.
+
+    `likeness` holds what their alarms have shown of each known fault.
+    """
 
     spans: Spans
     peaks: Peaks
     causes: Causes
+    likeness: Float[np.ndarray, "events faults sums"]
+
+
+MARKS = 5
+
+
+class Traces(NamedTuple):
+    """Events as their assets' siblings see them.
+
+    `marks` are the channels that stand out, counted from 1 and signed, and padded with 0.
+    """
+
+    asset: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    start_time: np.ndarray
+    end_time: np.ndarray
+    marks: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Traces":
+        """No event."""
+        rows, times = np.zeros(0, np.int64), np.full(0, NO_TIME)
+        return cls(rows, rows, rows, times, times, np.zeros((0, MARKS), np.int32))
 
 
 class Behaviour(NamedTuple):
@@ -227,6 +277,7 @@ class Stream(NamedTuple):
     behaviour: Behaviour
     latest: Latest
     stuck: Stuck
+    closed: Traces
 
 
 class Details(NamedTuple):
@@ -241,6 +292,7 @@ class Details(NamedTuple):
     view: np.ndarray
     shows: np.ndarray
     lasts: np.ndarray
+    likeness: np.ndarray
 
 
 class Verdicts(NamedTuple):

@@ -1,4 +1,4 @@
-"""`accept` and `mute`, on a model and on a watch's state."""
+"""`accept`, `mute` and `learn-fault`, on a model and on a watch's state."""
 
 import json
 import shutil
@@ -57,3 +57,47 @@ def test_mute_and_undo(cli, changed, tmp_path):
     resumed = cli("watch", model, "--state", state, input=rows[10:20].write_csv())
     assert "Repeat it there" in resumed.stderr
     assert sj.load(state).rows_seen == 20
+
+
+@pytest.mark.parametrize(
+    "way", [("--event", "100"), ("--period", "2024-01-15 14:00..2024-01-15 18:50")]
+)
+def test_a_fault_is_learned_listed_named_and_forgotten(cli, changed, tmp_path, way):
+    (model, data, _), events, page = changed, tmp_path / "events.csv", tmp_path / "report.html"
+    cli("learn-fault", model, "=<fouling>", data, *way)
+    assert "Known faults: =<fouling>" in cli("info", model).stdout
+    assert (
+        "like =<fouling>" in cli("score", model, data, "--events", events, "--report", page).stdout
+    )
+    named = pl.read_csv(events).filter(pl.col("alarms") > 3)
+    assert named["resembles"].to_list() == ["'=<fouling>", None, None]
+    assert "like <bdi>=&lt;fouling&gt;</bdi>" in page.read_text(encoding="utf-8")
+    cli("forget-fault", model, "=<fouling>")
+    assert sj.load(model).faults == ()
+
+
+@pytest.mark.parametrize(
+    ("way", "message"),
+    [
+        (("--event", "7"), "no event 7"),
+        (("--period", "..2024-01-15 12:00"), "do not differ from health"),
+        (("--period", "2030-01-01.."), "there are 0"),
+        (("--on", "north"), "no asset 'north'"),
+    ],
+)
+def test_a_refused_fault_leaves_the_file(cli, changed, way, message):
+    model, data, _ = changed
+    before = model.read_bytes()
+    assert message in cli("learn-fault", model, "fouling", data, *way, code=2).stderr
+    assert model.read_bytes() == before
+
+
+def test_in_a_fleet_a_period_needs_its_asset(cli, fleet, tmp_path):
+    model, data = shutil.copy(fleet.model, tmp_path / "fleet.shell"), tmp_path / "new.csv"
+    fleet.rows.write_csv(data)
+    words = "learn-fault", model, "leak", data, "--period", "2024-01-15 14:00..2024-01-15 18:50"
+    assert "Say with --on" in cli(*words, code=2).stderr
+    cli(*words, "--on", "north")
+    cli("score", model, data, "--events", tmp_path / "events.parquet")
+    named = pl.read_parquet(tmp_path / "events.parquet").filter(resembles="leak", start=100)
+    assert sorted(named["asset"]) == sorted(fleet.names)

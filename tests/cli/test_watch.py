@@ -1,11 +1,9 @@
 import json
-import os
 import signal
 import subprocess
 import sys
 from contextlib import contextmanager
 
-import jax
 import numpy as np
 import pytest
 
@@ -20,10 +18,9 @@ def records(text):
 
 @contextmanager
 def process(*words):
-    env = os.environ | {"JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir}
     command = [sys.executable, "-m", "shelljax", "watch", *map(str, words)]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen(command, env=env, text=True, **pipes) as child:
+    with subprocess.Popen(command, text=True, **pipes) as child:
         try:
             assert any(line.startswith("Watching") for line in child.stderr)
             yield child

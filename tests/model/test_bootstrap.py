@@ -1,10 +1,13 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import shelljax as sj
 from shelljax import simulate
-from shelljax.core import shell
+from shelljax.core import _blocks, shell
 from shelljax.model import bootstrap, monitor
 from tests import quick
 
@@ -31,6 +34,67 @@ def test_sigma_m_is_within_a_quarter_of_the_true_error(memory):
         blocks.append(spread.block)
     assert np.sqrt(np.mean(estimates) / np.mean(errors)) == pytest.approx(1, abs=0.25)
     assert (min(blocks) > 20) if memory else (max(blocks) < 4)
+
+
+def drift(rng, shape, memory):
+    noise = rng.standard_normal((shape[0] + 2000, shape[1]))
+    return lfilter([(1 - memory**2) ** 0.5], [1, -memory], noise, axis=0)[2000:]
+
+
+def test_sigma_m_holds_where_a_slow_drift_hides_under_noise():
+    errors, estimates = [], []
+    for seed in range(12):
+        run = simulate.machine(2000, seed=seed)
+        y = run.responses + 0.05 * drift(np.random.default_rng(seed), (2000, 8), 0.98)
+        one = sj.Monitor().fit(run.conditions, y)
+        errors.append(np.sum((one.predict(AT)[0] - run.manifold(AT)) ** 2, axis=1))
+        estimates.append(one.bootstrap(run.conditions, y, at=AT, resamples=64).sigma_m ** 2)
+    assert np.sqrt(np.mean(estimates) / np.mean(errors)) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("memory", [0.5, 0.9])
+def test_the_block_length_is_that_of_theory_for_an_autoregression(memory):
+    rng, length = np.random.default_rng(0), quick.jit(_blocks.length)
+    series = [drift(rng, (20_000, 1), memory).astype(np.float32) for _ in range(9)]
+    found = [length(one, np.ones(one.shape, bool), 20_000) for one in series]
+    best = (1.5 * 20_000 * (2 * memory / (1 - memory**2)) ** 2) ** (1 / 3)
+    assert np.median(found) == pytest.approx(best, rel=0.25)
+
+
+def test_the_intervals_hold_the_rate_and_the_limit_that_new_rows_give(draw):
+    rates, limits, widths = [], [], []
+    for seed in range(10):
+        rows = draw(2000, seed=seed)
+        one = sj.Monitor(false_alarm_rate=0.01).fit(*rows)
+        spread, new = one.bootstrap(*rows, at=AT, resamples=64), one.score(*draw(20_000, seed=99))
+        rates.append(spread.false_alarm_rate[0] < new.alarm.mean() < spread.false_alarm_rate[1])
+        limits.append(spread.limit[0] < np.quantile(new.score, 1 - 0.008) < spread.limit[1])
+        widths.append(np.log(spread.false_alarm_rate[1] / 0.01))
+    # At 95 %, three misses of ten come once in 87 times.
+    assert sum(rates) >= 8
+    assert sum(limits) >= 8
+    # Twenty rows are over the limit, and a count of twenty is known to 1.96 / √20.
+    assert np.mean(widths) == pytest.approx(1.96 / 20**0.5, rel=0.35)
+    assert np.isnan(spread.false_events_per_year).all()
+
+
+def test_a_budget_gets_an_interval():
+    hours = np.datetime64("2024-01-01T00") + np.arange(2000)
+    one = sj.Monitor(false_events_per_year=12).fit(*ROWS, time=hours)
+    low, high = one.bootstrap(*ROWS, at=AT, resamples=64).false_events_per_year
+    assert 1 < low < 12 < high < 144
+
+
+def test_a_spread_unpacks_into_five_and_keeps_the_rest(fitted):
+    spread = fitted.bootstrap(*ROWS, at=AT, resamples=64)
+    *_, block = spread
+    assert (len(spread), block) == (5, spread.block)
+    for copy in (
+        pickle.loads(pickle.dumps(spread)),
+        spread._replace(block=2),
+        jax.device_get(spread),
+    ):
+        np.testing.assert_array_equal(copy.limit, spread.limit)
 
 
 def test_the_two_depths_agree(fitted):

@@ -1,13 +1,18 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from jax.test_util import check_grads
+from scipy.spatial.distance import cdist
 
 import shelljax as sj
 from shelljax import simulate
 from shelljax.model import learning, monitor, weights
 from tests import quick
+from tests.rounding import ROUNDING
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
 RUN = simulate.machine(160, 4, 2)
@@ -94,6 +99,85 @@ def test_learned_weights_find_faults_on_three_channels_of_a_hundred():
     assert set(sorted(learned, key=learned.get)[-3:]) == {"y5", "y40", "y77"}
     assert np.mean(np.square(list(learned.values()))) == pytest.approx(1, rel=1e-4)
     assert tuned.learning.held_out_loss.min() < tuned.learning.held_out_loss[0, 0]
+
+
+def test_weights_for_one_fault_leave_the_others_to_be_found(draw):
+    x, y = draw(2000, seed=0)
+    marked = np.arange(2000) % 10 == 0
+    y[marked, 1] += 0.35
+    general = sj.Monitor(false_alarm_rate=0.01).fit(x, y, exclude=marked)
+    tuned = sj.Monitor(false_alarm_rate=0.01).learn_weights(x, y, faulty=marked)
+    assert tuned.learning.status == "added"
+
+    x, y = draw(20_000)
+    assert 0.005 < tuned.score(x, y).alarm.mean() < 0.02
+    lone = np.arange(len(y)) % 20 == 0
+
+    def found(one, channel, size):
+        spiked = y + size * np.outer(lone, np.arange(8) == channel)
+        return one.score(x, spiked).alarm[lone].mean()
+
+    assert found(tuned, 1, 0.35) > found(general, 1, 0.35) + 0.05
+    assert found(tuned, 5, 0.6) > found(general, 5, 0.6) - 0.03
+
+
+def test_labels_that_mark_nothing_add_nothing(draw):
+    x, y = draw(2000, seed=0)
+    marked = np.arange(2000) >= 1500
+    tuned = sj.Monitor(false_alarm_rate=0.01).learn_weights(x, y, faulty=marked)
+    general = sj.Monitor(false_alarm_rate=0.01).fit(x, y, exclude=marked)
+    assert tuned.learning.status == "no gain"
+    np.testing.assert_array_equal(*(one.score(*draw(500)).score for one in (tuned, general)))
+
+
+def test_faults_that_last_get_an_average_that_is_saved_with_the_stream(draw, tmp_path):
+    x, y = draw(2000, seed=0)
+    rng, marked = np.random.default_rng(0), np.arange(2000) >= 1500
+    y[marked] += 0.12 * rng.standard_normal((500, 8))
+    tuned = sj.Monitor(false_alarm_rate=0.01).learn_weights(x, y, faulty=marked)
+    general = sj.Monitor(false_alarm_rate=0.01).fit(x, y, exclude=marked)
+    x, y = draw(500)
+    y += 0.12 * rng.standard_normal(y.shape)
+    whole = tuned.score(x, y)
+    assert whole.alarm.mean() > general.score(x, y).alarm.mean() + 0.2
+    tuned.update(x[:250], y[:250])
+    tuned.save(tmp_path / "tuned")
+    rest = sj.load(tmp_path / "tuned").update(x[250:], y[250:])
+    np.testing.assert_allclose(rest.score, whole.score[250:], **ROUNDING)
+
+
+def test_a_gradient_passes_through_each_part_that_is_estimated_again():
+    run = simulate.machine(160, 4, 2, lag=3.0)
+    x, y = run.conditions, run.responses
+    with jax.enable_x64():
+        model = fit(CONFIG, x[:128], y[:128])
+
+        def through(logs, log_constants, softness, shrinkage):
+            trial = weights.reweigh(model, weights.from_logs(logs))
+            trial = weights.retime(trial, jnp.exp(log_constants), x[:128], y[:128])
+            trial = weights.reassign(trial, x[:128], y[:128], softness)
+            trial = weights.rewhiten(trial, x[:128], y[:128], shrinkage)
+            return weights.negative_log_likelihood(trial, x[128:], y[128:])
+
+        start = jax.tree.map(jnp.log, weights.of(model)), jnp.log(jnp.array([2.0, 9.0])), 0.5, 0.1
+        flat, unflatten = ravel_pytree(start)
+        both = quick.jit(jax.value_and_grad(lambda values: through(*unflatten(values))))
+        steps = 1e-6 * np.eye(len(flat))
+        differences = [(both(flat + step)[0] - both(flat - step)[0]) / 2e-6 for step in steps]
+        np.testing.assert_allclose(both(flat)[1], differences, rtol=1e-4, atol=1e-7)
+        assert np.abs(differences).min() > 1e-6
+
+
+def test_the_soft_assignment_tends_to_the_hard_one():
+    x, y = RUN.conditions[:128], RUN.responses[:128]
+    model = fit(replace(CONFIG, lags=None), x, y)
+    manifold = model.reference.manifold
+    nearest = cdist(*(np.asarray(at / manifold.length_scales) for at in (x, manifold.centroids)))
+    labels = nearest.argmin(axis=1)
+    hard = [np.hstack([x, y])[labels == one].mean(axis=0) for one in np.unique(labels)]
+    means = quick.jit(lambda softness: weights.reassign(model, x, y, softness).clusters.mean)
+    errors = [np.abs(means(s)[np.unique(labels)] - np.array(hard)).max() for s in (1.0, 0.1, 0.0)]
+    assert errors[0] > errors[1] > 1e-5 > errors[2]
 
 
 def test_irrelevant_conditions_lose_their_weight_from_any_start():

@@ -1,0 +1,84 @@
+"""Known faults as one asset sees them: how much each row shows of each, and how like it is."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from shelljax.core._numerics import dot, ratio, sqrt
+
+# A signature is a mean and up to seven directions in which the fault's rows vary.
+AXES = 8
+# What is summed over an event for each fault: a weight, the excess of the squared length, and along
+# each axis the value and the excess of its square.
+SUMS = 2 + 2 * AXES
+# All the known faults together may add this share to the false alarms.
+_SHARE = 0.25
+# A row weighs less in an event once it is five times as long as the fault's own: it may be garbage.
+_WILD = 25.0
+
+
+class Faults(NamedTuple):
+    """Signatures in the whitened channels times `scale`, where healthy noise is of size 1 or less.
+
+    Attributes:
+        axes: Orthonormal directions, or zeros.
+        sizes: The mean square that the fault adds along each.
+        mean: Its mean along each.
+        noise: A healthy row's mean square along each.
+        healthy: A healthy row's squared length.
+        caution: How much wider the shell is than Gaussian noise would make it.
+        trend: The filter that gives the trend's deviations towards the mean.
+    """
+
+    scale: Float[Array, "faults channels"]
+    axes: Float[Array, "faults axes channels"]
+    sizes: Float[Array, "faults axes"]
+    mean: Float[Array, "faults axes"]
+    noise: Float[Array, "faults axes"]
+    healthy: Float[Array, " faults"]
+    caution: Float[Array, " faults"]
+    trend: Float[Array, "faults channels"]
+
+
+def none(channels: int, dtype: DTypeLike) -> Faults:
+    """No fault is known."""
+    shapes = (channels,), (AXES, channels), (AXES,), (AXES,), (AXES,), (), (), (channels,)
+    return Faults(*(jnp.zeros((0, *shape), dtype) for shape in shapes))
+
+
+def _discounted(deviates: Float[Array, "rows faults"]) -> Float[Array, " rows"]:
+    """The largest, lowered so that noise takes it past any limit only `_SHARE` times as often."""
+    toll = 2 * jnp.log(jnp.asarray(deviates.shape[1] / _SHARE, deviates.dtype))
+    largest = jnp.maximum(deviates.max(axis=1), 1e-3)
+    return largest - toll / (largest + sqrt(largest**2 - toll))
+
+
+def look(
+    faults: Faults, whitened: Float[Array, "rows channels"], average: Float[Array, "rows channels"]
+) -> tuple[Float[Array, " rows"], Float[Array, " rows"], Float[Array, "rows faults sums"]]:
+    """The scores that the row and the trend earn from the known faults, and the `SUMS`."""
+    count, channels = faults.scale.shape
+    filters = (faults.axes * faults.scale[:, None]).reshape(-1, channels)
+    along = dot(whitened, filters.T).reshape(len(whitened), count, AXES)
+    size, steady = faults.sizes.sum(axis=1), jnp.sum(faults.mean**2, axis=1)
+
+    # A fault that keeps to its mean gets a matched filter, and one that swings a weighted square.
+    matched = ratio(
+        jnp.sum(along * faults.mean[None], axis=2),
+        sqrt(jnp.sum(faults.mean**2 * faults.noise, axis=1))[None],
+    )
+    gains = faults.sizes / (1 + faults.sizes)
+    usual, squares = (jnp.sum((gains * faults.noise) ** power, axis=1) for power in (1, 2))
+    # Wilson and Hilferty: the cube root of a chi-square over its mean is near normal.
+    variance = 2 / 9 * ratio(squares, usual**2)
+    root = jnp.cbrt(ratio(jnp.sum(gains[None] * along**2, axis=2), usual[None]) + 1e-30)
+    swinging = ratio(root - 1 + variance[None], sqrt(variance)[None])
+    row = ratio(jnp.where((2 * steady > size)[None], matched, swinging), faults.caution[None])
+
+    square = dot(whitened**2, (faults.scale**2).T)
+    weight = jnp.minimum(_WILD * (size + faults.healthy)[None] / (square + 1e-20), 1)
+    parts = jnp.ones_like(square)[..., None], (square - faults.healthy[None])[..., None]
+    sums = weight[..., None] * jnp.concatenate([*parts, along, along**2 - faults.noise[None]], 2)
+    return _discounted(row), _discounted(dot(average, faults.trend.T)), sums

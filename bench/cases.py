@@ -205,7 +205,7 @@ def fleet_of(assets, channels, clusters):
 
 
 def without_edge(fleet):
-    """The peers do not forgive rows beyond the edge. This costs shelljax the same work as before."""
+    """The peers do not forgive rows beyond the edge. Without one, shelljax does the same work."""
     fitted = fleet._live.fitted
     reference = fitted.fetch(fitted.model.reference)
     fleet._start(fitted.changing(reference=reference._replace(edge=np.inf * reference.edge)))

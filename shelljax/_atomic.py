@@ -55,9 +55,13 @@ def _rename(draft: Path, target: Path) -> None:
         time.sleep(pause)
     else:
         os.replace(draft, target)
-    # The new name outlasts a power cut once its folder is synced, which some systems cannot do.
+    sync_folder(target.parent)
+
+
+def sync_folder(path: Path) -> None:
+    """A new name outlasts a power cut once its folder is synced, which some systems cannot do."""
     with suppress(OSError):
-        folder = os.open(target.parent, os.O_RDONLY)
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:

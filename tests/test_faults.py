@@ -48,7 +48,7 @@ def test_an_event_is_named_only_for_its_own_fault(taught, draw, pattern, swings,
     assert name_of(taught, spell(draw, pattern, 4, swings=swings)) == name
 
 
-@pytest.mark.parametrize(("size", "every"), [(0.65, 20), (0.1, 1)])
+@pytest.mark.parametrize(("size", "every"), [(0.65, 20), (0.15, 1)])
 def test_more_is_found_and_false_alarms_hardly_rise(taught, standard_file, draw, size, every):
     (x, y), general = draw(20_000), sj.load(standard_file)
     before, after = (one.score(x, y).alarm for one in (general, taught))

@@ -11,7 +11,7 @@ from shelljax.cli import reading as files
 from shelljax.errors import InputError, listing, suggestion
 
 File = Annotated[
-    Path, typer.Argument(metavar="MODEL", help="A model or a watch's state. It is rewritten.")
+    Path, typer.Argument(metavar="MODEL", help="A model, or a watch's state. It is rewritten.")
 ]
 
 
@@ -28,14 +28,39 @@ def accept(
     """Take an open event's present behaviour for normal."""
     from shelljax.cli import checkpoint
 
+    if not data:
+        return _answer(model, {"accept": event})
     with checkpoint.edited(model) as loaded:
-        if not data and not info.open_events(loaded):
+        loaded.accept(_standing(scored(sj.load(model), data, reading), event))
+    return terminal.say(f"Accepted event {event} in {model}")
+
+
+def _answer(path: Path, request: dict[str, Any]) -> None:
+    """Have the watch that is using the file carry out the request, or else do so here."""
+    from shelljax.cli import checkpoint
+
+    if (said := checkpoint.passed_on(path, request)) is None:
+        with checkpoint.edited(path) as loaded:
+            said = carry_out(loaded, str(path), request)
+    terminal.say(said)
+
+
+def carry_out(model: "sj.Monitor | sj.Fleet", name: str, request: dict[str, Any]) -> str:
+    """Accept or mute, and say what was done."""
+    if "accept" in request:
+        if not info.open_events(model):
             raise InputError(
-                f"{model} holds no open event. If `score` found event {event}, add the files "
-                "that it was given."
+                f"{name} holds no open event. If `score` found event {request['accept']}, add the "
+                "files that it was given."
             )
-        loaded.accept(_standing(scored(sj.load(model), data, reading), event) if data else event)
-    terminal.say(f"Accepted event {event} in {model}")
+        model.accept(request["accept"])
+        return f"Accepted event {request['accept']} in {name}"
+    known, before = model.channels, list(model.options["mute"])
+    names = files.listed(request["mute"], known)
+    for channel in set(names) - set(known):
+        raise InputError(f"{name} has no channel {channel!r}.{suggestion(channel, known)}")
+    model.adjust(mute=[n for n in before if n not in names] if request["undo"] else before + names)
+    return f"Muted in {name}: {listing(model.options['mute']) or 'nothing'}"
 
 
 def scored(
@@ -70,13 +95,4 @@ def mute(
     undo: Annotated[bool, typer.Option("--undo", help="Judge these channels again.")] = False,
 ) -> None:
     """Stop judging some channels, and using them to judge the others."""
-    from shelljax.cli import checkpoint
-
-    with checkpoint.edited(model) as loaded:
-        known = loaded.channels
-        names = files.listed(channels, known)
-        for name in set(names) - set(known):
-            raise InputError(f"{model} has no channel {name!r}.{suggestion(name, known)}")
-        before = list(loaded.options["mute"])
-        loaded.adjust(mute=[n for n in before if n not in names] if undo else before + names)
-    terminal.say(f"Muted in {model}: {listing(loaded.options['mute']) or 'nothing'}")
+    _answer(model, {"mute": channels, "undo": undo})

@@ -61,7 +61,7 @@ def _register(command: Callable[..., None], **groups: flags.Group) -> None:
 _register(demo.demo)
 _register(fit.fit, options=flags.ALARMS | flags.MODEL, reading=flags.FILES)
 _register(score.score, options=flags.ALARMS, reading=flags.FILES)
-_register(watch.watch, reading=flags.LINES)
+_register(watch.watch, broker=flags.BROKER, reading=flags.LINES)
 _register(answers.accept, reading=flags.FILES)
 _register(answers.mute)
 _register(faults.learn_fault, reading=flags.FILES)

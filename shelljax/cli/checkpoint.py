@@ -5,12 +5,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 import shelljax as sj
 from shelljax.cli import outputs
 from shelljax.errors import InputError, warn
+from shelljax.live import inbox
 
 KEY = "watch"
 
@@ -35,6 +37,19 @@ def _locked(state: Path, inputs: list[Path], refusal: str) -> Iterator[None]:
         lock.release()
 
 
+def passed_on(state: Path, request: dict[str, Any]) -> str | None:
+    """The reply of the watch that is using this state, or None if none is."""
+
+    def running() -> bool:
+        try:
+            with FileLock(f"{os.path.realpath(state)}.lock", blocking=False):
+                return False
+        except Timeout:
+            return True
+
+    return inbox.ask(state, request, running)
+
+
 @contextmanager
 def resumed(path: Path, state: Path | None) -> Iterator[sj.Monitor | sj.Fleet]:
     """The model, as far along its stream as the state file says. The file is locked meanwhile."""
@@ -49,7 +64,7 @@ def resumed(path: Path, state: Path | None) -> Iterator[sj.Monitor | sj.Fleet]:
             model = sj.load(state)
             began_as = model.metadata.get(KEY, {}).get("model")
             if began_as in earlier:
-                warn(f"{path} has had an accept or a mute that {state} lacks. Repeat it there.")
+                warn(f"{path} has had an answer or a lesson that {state} lacks. Repeat it there.")
             elif began_as != origin:
                 raise InputError(
                     f"{state} is not a state of the model {path}. "
@@ -64,7 +79,7 @@ def edited(path: Path) -> Iterator[sj.Monitor | sj.Fleet]:
     """A model or a state, which is saved in place unless there is an error."""
     model = sj.load(path)
     if "model" in model.metadata.get(KEY, {}):
-        with _locked(path, [], f"A watch is using {path}. Stop it, answer, and start it again."):
+        with _locked(path, [], f"A watch is using {path}. Stop it, do this, and start it again."):
             yield (model := sj.load(path))
             model.save(path)
         return

@@ -3,18 +3,18 @@
 import queue
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from shelljax.errors import InputError
 from shelljax.tables import MAX_LINE_BYTES
 
-_BLOCK_BYTES, _BLOCKS_AHEAD = 1 << 16, 16
+_BLOCK_BYTES, _BLOCKS_AHEAD = 1 << 16, 32
 _IDLE_SECONDS = 0.1
 
 
-def batches(most: int) -> Iterator[list[bytes]]:
-    """Up to `most` of the lines that have arrived. An idle input gives empty batches."""
+def batches(most: Callable[[], int]) -> Iterator[list[bytes]]:
+    """Up to `most()` of the lines that have arrived. An idle input gives empty batches."""
     if sys.stdin is None:
         raise InputError("Standard input is closed. Pipe the rows into it.")
     # A thread that is blocked in a buffered read would abort the interpreter's exit.
@@ -33,18 +33,20 @@ def batches(most: int) -> Iterator[list[bytes]]:
             blocks.put(error)
 
     threading.Thread(target=read, daemon=True).start()
-    partial = b""
-    while True:
-        block = None
+    partial, ended = b"", False
+    while not ended:
+        come: list[bytes | OSError] = []
         with suppress(queue.Empty):
-            block = blocks.get(timeout=_IDLE_SECONDS)
-        if isinstance(block, OSError):
-            raise InputError(f"Cannot read standard input: {block.strerror or block}.")
-        if block == b"":
-            yield [partial] if partial else []
-            return
-        *lines, partial = (partial + (block or b"")).split(b"\n")
+            come.append(blocks.get(timeout=_IDLE_SECONDS))
+            while len(come) < _BLOCKS_AHEAD:
+                come.append(blocks.get_nowait())
+        *lines, partial = b"".join([partial, *(b for b in come if isinstance(b, bytes))]).split(
+            b"\n"
+        )
         # Enough of an endless line is kept for the parser to refuse it.
-        partial = partial[: MAX_LINE_BYTES + 1]
-        for start in range(0, max(len(lines), 1), most):
-            yield lines[start : start + most]
+        partial, ended, start = partial[: MAX_LINE_BYTES + 1], b"" in come, 0
+        lines += [partial] if ended and partial else []
+        while not start or start < len(lines):
+            yield lines[start : (start := start + most())]
+        for error in (one for one in come if isinstance(one, OSError)):
+            raise InputError(f"Cannot read standard input: {error.strerror or error}.")

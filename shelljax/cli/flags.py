@@ -35,13 +35,29 @@ LINES = _group(
     decimal=(str, "CHAR", "The decimal mark: a point or a comma."),
     encoding=(str, "NAME", "Such as utf-8 or cp1252."),
     header_row=(int, "N", "The header's line, from 1; 0 if there is none."),
+    layout=(str, "wide|long", "A column for each channel, or a row for each reading."),
+    fill_limit=(int, "N", "Rows over which a long-form tag keeps its last value."),
 )
 FILES = LINES | _group(
     _READING,
     sheet=(str, "NAME", "A workbook's sheet, by name or position."),
-    layout=(str, "wide|long", "A column for each channel, or a row for each reading."),
-    fill_limit=(int, "N", "Rows over which a long-form tag keeps its last value."),
 )
+BROKER = _group(
+    "MQTT",
+    mqtt=(str, "URL", "The broker: mqtt://HOST, or mqtts://USER@HOST:PORT for TLS."),
+    topic=(list[str], "FILTER", "What to subscribe to, in place of standard input. Repeatable."),
+    publish=(str, "TOPIC", "Publish events, and each asset's retained status, under this."),
+    password_file=(Path, "FILE", "Holds the password; or set SHELLJAX_MQTT_PASSWORD."),
+    ca_file=(Path, "FILE", "The authority to trust, in place of the system's."),
+    cert_file=(Path, "FILE", "This client's certificate and key, as PEM."),
+    client_id=(str, "ID", "The session's name; by default made up, and kept in the state."),
+)
+BROKER["insecure"] = Annotated[
+    bool | None,
+    typer.Option(
+        "--insecure", help="Do not verify the broker's certificate.", rich_help_panel="MQTT"
+    ),
+]
 
 
 def _persistence(text: str) -> tuple[int, int]:

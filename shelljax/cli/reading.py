@@ -13,7 +13,7 @@ from shelljax.errors import InputError
 if TYPE_CHECKING:
     from shelljax.tables import Chunk, Modes, Table
 
-KEY = "reading"
+KEY, OTHER_TAGS = "reading", "other_tags"
 # These describe the plant's data. The others describe one export, and are guessed each time.
 _KEPT = ("time", "time_format", "asset", "missing", "fill_limit")
 
@@ -23,12 +23,20 @@ def remember(model: sj.Monitor | sj.Fleet, flags: dict[str, Any], table: Table) 
     found = {"time": table.time_column, "asset": table.asset_column}
     known = flags | {name: column for name, column in found.items() if column}
     model.metadata[KEY] = {name: known[name] for name in _KEPT if name in known}
+    # Their readings make rows too, so a watch must not take them for strays.
+    taken = {*model.conditions, *model.channels}
+    if table.is_long and (others := [tag for tag in table.columns if tag not in taken]):
+        model.metadata[KEY][OTHER_TAGS] = others
 
 
-def recall(model: sj.Monitor | sj.Fleet, flags: dict[str, Any]) -> dict[str, Any]:
-    """The flags, completed by what the model remembers."""
+def recall(
+    model: sj.Monitor | sj.Fleet, flags: dict[str, Any], asset: str | None = None
+) -> dict[str, Any]:
+    """The flags, completed by what the model remembers, and by a fleet's usual `asset` column."""
     notes = model.metadata.get(KEY, {})
     merged = {name: notes[name] for name in _KEPT if name in notes} | flags
+    if isinstance(model, sj.Fleet) and asset:
+        merged.setdefault("asset", asset)
     if isinstance(model, sj.Fleet) and not merged.get("asset"):
         raise InputError("The model is a fleet. Say with --asset which column names the assets.")
     if isinstance(model, sj.Monitor) and merged.get("asset"):

@@ -12,6 +12,9 @@ from shelljax.cli import info
 from shelljax.errors import DataWarning, quoted
 from shelljax.tables import Chunk, Modes
 
+# A live feed can bring new names for ever.
+_MOST_UNKNOWN = 10_000
+
 
 def by_asset(chunk: Chunk) -> dict[str, np.ndarray]:
     """The positions of each asset's rows. A table of one asset gives it the name ""."""
@@ -100,7 +103,9 @@ class Judge:
         """Continue the stream with a chunk."""
         groups = by_asset(chunk)
         known = {name: at for name, at in groups.items() if name in self.assets}
-        self._unknown.update((name, None) for name in groups if name not in known)
+        if len(self._unknown) > _MOST_UNKNOWN:
+            self._unknown, self._reported = {}, 0
+        self._unknown.update((name[:80], None) for name in groups if name not in known)
         if not known:
             return Judged(chunk, None, None, None, known)
         width = len(self.model.conditions)

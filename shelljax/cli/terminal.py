@@ -23,7 +23,8 @@ def say(*lines: str) -> None:
 
 def note(line: str) -> None:
     """Print one line on standard error."""
-    print(_safe(line), file=sys.stderr, flush=True)
+    sys.stderr.write(_safe(line) + "\n")
+    sys.stderr.flush()
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -59,7 +60,7 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
 
 
 @contextmanager
-def plain_warnings() -> Iterator[None]:
+def plain_warnings(write: Callable[[str], None] = note) -> Iterator[None]:
     """Show each distinct warning once, as one line."""
     shown: set[str] = set()
 
@@ -69,7 +70,7 @@ def plain_warnings() -> Iterator[None]:
             if len(shown) > _MOST_REMEMBERED:
                 shown.clear()
             shown.add(str(message))
-            note(f"Warning: {message}")
+            write(f"Warning: {message}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)

@@ -1,101 +1,194 @@
-"""`shelljax watch`."""
+"""`shelljax watch`: its flags, and how its parts are put together."""
 
+import hashlib
 import json
 import math
+import os
+import shutil
 import signal
-import sys
-import time
-import warnings
+import socket
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
-from datetime import datetime
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import shelljax as sj
 from shelljax.cli import flags, info, terminal
 from shelljax.cli import reading as files
-from shelljax.errors import DataWarning, InputError
+from shelljax.errors import InputError
 
-if TYPE_CHECKING:
-    from shelljax.cli.rows import Judge, Judged
 
-# Batches up to this size use only the two short compiled programs, which `_warm` prepares.
-_BATCH_ROWS = 256
+def _flag(form: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=form, help=text)
 
 
 def watch(
     model: flags.ModelPath,
-    state: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Resume from this file, and save to it.")
-    ] = None,
+    state: Annotated[Path | None, _flag("FILE", "Resume from this file, and save to it.")] = None,
     events: Annotated[
-        bool, typer.Option("--events", help="Write events as they open and close, not rows.")
+        bool, _flag(None, "Write events as they open and close, not rows.", "--events")
     ] = False,
-    save_every: Annotated[
-        float, typer.Option(metavar="SECONDS", help="The time between saves of the state.")
-    ] = 10.0,
+    save_every: Annotated[float, _flag("SECONDS", "The time between saves of the state.")] = 10.0,
+    wait: Annotated[float, _flag("SECONDS", "How long a row waits for its late tags.")] = 5.0,
+    silent_after: Annotated[
+        float | None, _flag("SECONDS", "When an asset counts as silent; by default after 10 rows.")
+    ] = None,
+    metrics: Annotated[
+        str | None, _flag("[HOST:]PORT", "Serve metrics for Prometheus; by default on 127.0.0.1.")
+    ] = None,
     *,
+    broker: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
-    """Judge CSV or JSON lines from standard input as they come, and write JSON lines."""
-    from shelljax.cli import checkpoint, feed, replay, rows
-    from shelljax.tables import LineParser, ReadOptions
+    """Judge rows or single readings as they come, from standard input or MQTT. Write JSON lines."""
+    for flag, seconds in (
+        ("save-every", save_every),
+        ("wait", wait),
+        ("silent-after", silent_after),
+    ):
+        if seconds is not None and not seconds >= 0:
+            raise InputError(f"--{flag} takes 0 or more seconds, not {seconds}.")
+    _require("--metrics", metrics, "prometheus_client")
+    address, topics, publish = _connection(broker), broker.get("topic", []), broker.get("publish")
 
-    if not save_every >= 0:
-        raise InputError(f"--save-every takes 0 or more seconds, not {save_every}.")
-    with checkpoint.resumed(model, state) as loaded, _stop_requests() as stops:
-        judge = rows.Judge(loaded)
-        marks = info.as_fleet(loaded)._attached
-        parser = LineParser(
-            judge.columns, ReadOptions(**files.recall(loaded, reading)), judge.modes
+    from shelljax.cli import checkpoint, rows, sources, watching
+    from shelljax.live import inbox
+    from shelljax.live.board import Board
+    from shelljax.live.outbox import Outbox
+    from shelljax.live.tally import Tally
+    from shelljax.tables import MAX_LINE_BYTES, ReadOptions
+
+    with ExitStack() as stack:
+        loaded = stack.enter_context(checkpoint.resumed(model, state))
+        stops, tally = stack.enter_context(_stop_requests()), Tally(terminal.note)
+        stack.enter_context(terminal.plain_warnings(tally.tell))
+        fleet, judge = info.as_fleet(loaded), rows.Judge(loaded)
+        fleet._as_they_come, marks, resuming = True, fleet._attached, bool(fleet._attached)
+        options = ReadOptions(**files.recall(loaded, reading, asset="asset"))
+        if state:
+            stack.enter_context(inbox.opened(state))
+        log = _journal(stack, state if topics else None, marks) if address else None
+        source: sources.Source
+        if log and topics:
+            source = sources.Messages(judge, options, wait, tally, log)
+        else:
+            source = sources.Lines(judge, options, wait, tally)
+        left = (
+            json.loads(marks["feed.unpublished"].tobytes()) if "feed.unpublished" in marks else []
         )
-        info.as_fleet(loaded)._as_they_come = True
-        seen, resuming = replay.Replay(marks, judge.assets), bool(marks)
-        saved_at, unsaved, skipped, failure = time.monotonic(), False, 0, ""
+        outbox = Outbox(publish, left) if publish else None
+        board = Board(fleet.assets if loaded is fleet else [None], *fleet._live, silent_after)
+        ways = save_every, events, events and silent_after is not None
+        running = watching.Watch(judge, source, board, tally, state, *ways, outbox)
 
-        def save() -> None:
-            if state and unsaved:
-                marks.update(seen.marks())
-                loaded.save(state)
+        link = None
+        if address and log:
+            from shelljax.live.broker import Broker
 
-        _warm(rows.Judge(sj.load(model)), events)
-        terminal.note(f"Watching standard input{f', resuming {state}' if resuming else ''}.")
-        for lines in feed.batches(max(_BATCH_ROWS, len(judge.assets))):
-            if lines:
-                judge.modes.forget()
-                chunk, bad = parser.parse(lines)
-                for number, fault in bad:
-                    terminal.note(f"Skipped line {number}: {fault}.")
-                fresh = seen.fresh(chunk)
-                if not skipped and not fresh.all():
-                    terminal.note("Skipping rows that the state has already seen.")
-                skipped += int((~fresh).sum())
-                if fresh.any():
-                    if resuming and chunk.time is None:
-                        message = "Without a time column, replayed rows are judged again."
-                        warnings.warn(message, DataWarning, stacklevel=1)
-                    judged = judge(rows.select(chunk, fresh))
-                    judge.warn_of_unknown()
-                    _emit(_events(judged) if events else judged.frame(numbered=True).to_dicts())
-                    unsaved = True
-            if stops:
-                break
-            # The state is never ahead of the output, so a crash can repeat a line but not lose one.
-            if unsaved and time.monotonic() - saved_at >= save_every:
-                try:
-                    save()
-                    unsaved, failure = False, ""
-                except InputError as error:
-                    if failure != (failure := str(error)):
-                        terminal.note(f"The state was not saved, and will be tried again. {error}")
-                saved_at = time.monotonic()
-        save()
-        if skipped:
-            terminal.note(f"Skipped {skipped:,} rows that had been seen.")
+            session = _session(loaded, state, broker.get("client_id")) if topics else None
+            link = Broker(address, session, topics, log, outbox, MAX_LINE_BYTES, tally.tell)
+        if metrics:
+            from shelljax.live.metrics import served
+
+            def totals() -> dict[str, float]:
+                return {
+                    "rows": running.rows,
+                    "lag_seconds": running.lag,
+                    "last_save_timestamp_seconds": running.saved_at,
+                    "broker_connected": link.connected if link else math.nan,
+                }
+
+            terminal.note(
+                f"Metrics at {stack.enter_context(served(metrics, board, tally, totals))}"
+            )
+        if link and log:
+            if isinstance(source, sources.Messages):
+                # The journal belongs to a state, which must be there before anything is in it.
+                running.save()
+                source.attach(link, outbox)
+            link.start(wait)
+            stack.callback(link.stop)
+
+        watching.warm(
+            rows.Judge(sj.load(state if resuming and state else model)), events or bool(publish)
+        )
+        if link:
+            link.settled.wait(10)
+            if link.failure:
+                raise link.failure
+        where = f"{', '.join(topics)} at {address}" if topics else "standard input"
+        terminal.note(f"Watching {where}{f', resuming {state}' if resuming else ''}.")
+        running.run(stops)
+        if link:
+            link.stop()
+        if source.changed or (outbox is not None and state):
+            running.save()
+        elif outbox and (lost := len(outbox.events())):
+            terminal.note(f"{lost:,} events were not published. With --state they would be kept.")
+        source.sum_up()
+        tally.sum_up()
+
+
+def _require(flag: str, given: object, module: str) -> None:
+    if given and not find_spec(module):
+        raise InputError(
+            f"{flag} needs the live extra. Install it with: pip install 'shelljax[live]', or from "
+            "a clone: pip install '.[live]'"
+        )
+
+
+def _connection(given: dict[str, Any]) -> Any:
+    """The broker's address, if the flags name one."""
+    from shelljax.live import address
+
+    if "mqtt" not in given:
+        for name in given:
+            raise InputError(f"--{name.replace('_', '-')} needs --mqtt URL.")
+        return None
+    _require("--mqtt", True, "paho")
+    if not given.keys() & {"topic", "publish"}:
+        raise InputError("--mqtt needs a --topic to subscribe to, or a topic to --publish to.")
+    for topic in given.get("topic", []):
+        address.check_topic("--topic", topic, wildcards=True)
+    if "publish" in given:
+        address.check_topic("--publish", given["publish"], wildcards=False)
+    tls = given.get("ca_file"), given.get("cert_file"), given.get("insecure", False)
+    return address.parse(given["mqtt"], given.get("password_file"), *tls)
+
+
+def _journal(stack: ExitStack, state: Path | None, marks: dict[str, Any]) -> Any:
+    """The state's journal, or without a state a passing one."""
+    from shelljax.live.journal import Journal
+
+    if state is None:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="shelljax-")))
+    else:
+        folder = Path(f"{os.path.realpath(state)}.journal")
+        if "feed.journal" not in marks:
+            shutil.rmtree(folder, ignore_errors=True)
+    position = marks["feed.journal"].tolist() if state and "feed.journal" in marks else (0, 0)
+    log = Journal(folder, position, durable=state is not None)
+    stack.callback(log.close)
+    return log
+
+
+def _session(model: "sj.Monitor | sj.Fleet", state: Path | None, given: str | None) -> str | None:
+    """The client's id. A state remembers it, and a new state in the same place gets the same."""
+    from shelljax.cli import checkpoint
+
+    if state is None:
+        terminal.note("Without --state, messages that come while the watch is down are lost.")
+        return given
+    place = os.fsencode(f"{socket.gethostname()} {os.path.realpath(state)}")
+    notes = model.metadata[checkpoint.KEY]
+    # Every broker must take 23 letters and digits.
+    made = "shelljax" + hashlib.sha256(place).hexdigest()[:15]
+    notes["client_id"] = given or notes.get("client_id", made)
+    return str(notes["client_id"])
 
 
 @contextmanager
@@ -113,55 +206,3 @@ def _stop_requests() -> Iterator[list[int]]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-def _warm(judge: "Judge", events: bool) -> None:
-    """Feed made-up faulty rows to a spare model, so that no real row waits for a compilation."""
-    import numpy as np
-    import polars as pl
-
-    from shelljax.tables import Chunk
-
-    model, assets = judge.model, sorted(judge.assets)
-    fit = model.summary() if isinstance(model, sj.Monitor) else model.summary(assets[:1])[assets[0]]
-    row = np.full(len(judge.columns), 1e9)
-    row[: len(model.conditions)] = fit.centroids[0] if len(fit.centroids) else 0
-    for name, labels in fit.modes.items():
-        at = model.conditions.index(name)
-        row[at] = judge.modes.encode(pl.Series([labels[int(row[at])]]), ())[0]
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        for names in (assets[:1], assets[:1] * _BATCH_ROWS, assets):
-            asset = np.array(names, object) if isinstance(model, sj.Fleet) else None
-            chunk = Chunk(np.tile(row, (len(names), 1)), None, asset, np.arange(len(names)))
-            judged = judge(chunk)
-            _events(judged) if events else judged.frame(numbered=True)
-
-
-def _events(judged: "Judged") -> list[dict[str, Any]]:
-    """A record for each event that opened in these rows, and one for each that closed."""
-    first_rows, records = judged.first_rows(), []
-    for event in judged.result.events() if judged.result is not None else ():
-        fields = {"id": event.id} | asdict(event)
-        del fields["open"]
-        if event.start >= first_rows[event.asset]:
-            records.append({"event": "opened"} | fields)
-        if not event.open:
-            records.append({"event": "closed"} | fields)
-    return records
-
-
-def _for_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _for_json(item) for name, item in value.items()}
-    if isinstance(value, tuple | list):
-        return [_for_json(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value.isoformat() if isinstance(value, datetime) else value
-
-
-def _emit(records: list[dict[str, Any]]) -> None:
-    for record in records:
-        # A short write to a pipe is atomic, so a kill does not leave half a line.
-        sys.stdout.write(json.dumps(_for_json(record)) + "\n")
-        sys.stdout.flush()

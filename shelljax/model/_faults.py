@@ -7,6 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from shelljax.core._numerics import dot, ratio, sqrt
+from shelljax.core.shell import Shell
 
 # A signature is a mean and up to seven directions in which the fault's rows vary.
 AXES = 8
@@ -55,10 +56,18 @@ def _discounted(deviates: Float[Array, "rows faults"]) -> Float[Array, " rows"]:
     return largest - toll / (largest + sqrt(largest**2 - toll))
 
 
+def as_distance(shell: Shell, deviates: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    """The distance that is as rare on this shell, whose skew is its thickness over its radius."""
+    skew = jnp.minimum(ratio(shell.half_thickness, shell.radius), 1)
+    # Cornish and Fisher's first term. Far out, where it no longer holds, no limit lies.
+    added = skew / 6 * (jnp.clip(deviates, 0, 6) ** 2 - 1)
+    return shell.radius + shell.half_thickness * (deviates + added)
+
+
 def look(
     faults: Faults, whitened: Float[Array, "rows channels"], average: Float[Array, "rows channels"]
 ) -> tuple[Float[Array, " rows"], Float[Array, " rows"], Float[Array, "rows faults sums"]]:
-    """The scores that the row and the trend earn from the known faults, and the `SUMS`."""
+    """The normal deviates that the row and the trend earn from the known faults, and the `SUMS`."""
     count, channels = faults.scale.shape
     filters = (faults.axes * faults.scale[:, None]).reshape(-1, channels)
     along = dot(whitened, filters.T).reshape(len(whitened), count, AXES)

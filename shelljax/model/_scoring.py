@@ -158,9 +158,7 @@ def _taught(
     if not len(model.faults.scale):
         return state, row, trend, jnp.zeros(sums, row.dtype)
     *scores, likeness = _faults.look(model.faults, residuals.whitened, distances.average)
-    earned = [
-        s.radius + s.half_thickness * one for s, one in zip(_shells(model), scores, strict=True)
-    ]
+    earned = [_faults.as_distance(*pair) for pair in zip(_shells(model), scores, strict=True)]
     # Against a recent reference, a change that lasts is the trend's business alone.
     row = row if config.reference == "recent" else jnp.maximum(row, earned[0])
     return state, row, jnp.maximum(trend, earned[1]), likeness

@@ -1,7 +1,8 @@
 """Rows that arrive live, as CSV or JSON lines."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from shelljax.errors import InputError
 from shelljax.tables.chunk import Chunk
 from shelljax.tables.decode import LENIENT
 from shelljax.tables.header import has_value, is_comment, is_units, uncomment
+from shelljax.tables.long import by_name
 from shelljax.tables.modes import Modes
 from shelljax.tables.names import (
     clean_names,
@@ -20,30 +22,43 @@ from shelljax.tables.names import (
 )
 from shelljax.tables.numbers import NumberEvidence, is_number, sentinel_values, to_numbers
 from shelljax.tables.options import MAX_LINE_BYTES, SEPARATORS, ReadOptions
+from shelljax.tables.readings import Cells, Reader
 from shelljax.tables.split import records
 from shelljax.tables.timeline import Timeline, choose_time, time_columns
 from shelljax.tables.times import cell_format
 from shelljax.values.spelling import match_name
 
+# Numbers stay text, so that they pass through the same rules as in a file.
+_JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
-class _BadLine(Exception):
+
+class BadLine(Exception):
     """One line cannot be used. The stream goes on."""
+
+    def __init__(self, fault: str, reason: str = "malformed") -> None:
+        super().__init__(fault)
+        self.reason = reason
 
 
 class LineParser:
     """Parses a stream batch by batch: CSV under a header, or JSON objects, one to a line.
 
     A stream that cannot be read at all, such as one whose header lacks a channel, raises
-    InputError. A single bad line is reported and skipped.
+    InputError. A single bad line is reported and skipped. Given a `reader`, it also takes a line
+    for each reading: such a stream gives no rows, but `readings`.
     """
 
+    TOO_LONG = f"longer than the limit of {MAX_LINE_BYTES:,} bytes"
+
     def __init__(
-        self, columns: Sequence[str], options: ReadOptions | None = None, modes: Modes | None = None
+        self,
+        columns: Sequence[str],
+        options: ReadOptions | None = None,
+        modes: Modes | None = None,
+        reader: Reader | None = None,
     ) -> None:
         self.columns, self._modes = list(columns), modes or Modes()
         self._options = options = options or ReadOptions()
-        if options.layout == "long":
-            raise InputError("A live stream needs one row per time. Leave out --layout long.")
         if (options.encoding or "").lower().replace("-", "").startswith(("utf16", "utf32")):
             raise InputError("A live stream cannot be UTF-16 or UTF-32. Send it as UTF-8.")
         self._sentinels = sentinel_values(options.missing)
@@ -56,6 +71,19 @@ class LineParser:
         self._time: tuple[str, ...] = ()
         self._form = options.time_format
         self._line = self._rows = 0
+        self._reader, self.is_long = reader if options.layout != "wide" else None, False
+        self._readings: list[Cells] = []
+        self._plain: Callable[[list[str]], tuple[str, str, str, str, str]] | None = None
+
+    @property
+    def decimal(self) -> str:
+        """The decimal mark, as far as it is known."""
+        return "." if self._json else self._decimal or "."
+
+    def readings(self) -> list[Cells]:
+        """The readings that have been parsed since the last call."""
+        found, self._readings = self._readings, []
+        return found
 
     def parse(self, lines: Sequence[bytes]) -> tuple[Chunk, list[tuple[int, str]]]:
         """The good rows of a batch, and the number and fault of each bad line.
@@ -65,11 +93,15 @@ class LineParser:
         rows, bad = [], []
         for line in lines:
             self._line += 1
+            if self._plain and self._took_plainly(line):
+                continue
             try:
-                if (record := self._record(line)) is not None:
+                if (record := self._record(line)) is not None and not self._took_readings(record):
                     rows.append(self._select(record))
-            except _BadLine as fault:
+            except BadLine as fault:
                 bad.append((self._line, str(fault)))
+        if self.is_long:
+            return Chunk(np.zeros((0, len(self.columns))), None, None, np.zeros(0, int)), bad
         width, start = len(self.columns), self._rows
         self._rows += len(rows)
         asset = np.array([row[-1] for row in rows], object) if self._options.asset else None
@@ -83,18 +115,58 @@ class LineParser:
         row = np.arange(start, self._rows, dtype=np.int64)
         return Chunk(values, time, asset, row), bad
 
+    def _is_reading(self, record: dict[str, str]) -> bool:
+        """Whether these are the names of long form."""
+        keys = self._reader.keys(record) if self._reader else None
+        if keys is None or not (keys.tag and keys.value):
+            if self._options.layout == "long":
+                raise InputError("--layout long needs a tag and a value. Name them tag and value.")
+            return False
+        if not keys.time:
+            raise InputError("Readings need a time. Name its column time, or give --time.")
+        if self._options.asset and not keys.asset:
+            find_name(self._options.asset, list(record))
+        return True
+
+    def _took_readings(self, record: dict[str, str]) -> bool:
+        if self._json and not self._keys and not self.is_long:
+            try:
+                self.is_long = self._is_reading(record)
+            except InputError as error:
+                raise BadLine(str(error).rstrip(".")) from None
+        if not self.is_long or self._reader is None:
+            return False
+        keys = self._reader.keys(record)
+        if not (cells := self._reader.cells(self._line, record, keys)):
+            raise BadLine("no value is there")
+        if self._decimal is None:
+            self._learn_decimal([cells[0][4]])
+        self._readings += cells
+        if self._names and self._decimal and len(keys.time) == 1 and self._separator != " ":
+            # A blank cell is put after each line's own, for the columns that it lacks.
+            wanted = *keys.time, keys.asset, keys.tag, keys.value, keys.quality
+            self._plain = itemgetter(*(self._names.index(n) if n else -1 for n in wanted))  # type: ignore[assignment]
+        return True
+
+    def _took_plainly(self, line: bytes) -> bool:
+        """Most readings are a line of unquoted ASCII, which needs only splitting."""
+        if not line.isascii() or b'"' in line or not line[:1].isalnum() or len(line) > 1000:
+            return False
+        cells = line.decode().rstrip().split(self._separator)
+        if len(cells) != len(self._names) or cells[0] == self._header[0] or not self._plain:
+            return False
+        self._readings.append((self._line, *self._plain([*cells, ""])))
+        return True
+
     def _record(self, line: bytes) -> dict[str, str] | None:
         if len(line) > MAX_LINE_BYTES:
-            raise _BadLine(f"longer than the limit of {MAX_LINE_BYTES:,} bytes")
+            raise BadLine(self.TOO_LONG)
         text = line.decode(self._options.encoding or "utf-8", LENIENT).strip("\ufeff\r\n")
         if not text.strip() or self._line < (self._options.header_row or 0):
             return None
         if self._json is None and not text.startswith("#"):
             self._json = not self._names and text.lstrip().startswith("{")
-        try:
-            return _json_record(text) if self._json else self._csv_record(text)
-        except RecursionError:
-            raise _BadLine("nested too deeply") from None
+        return json_record(text) if self._json else self._csv_record(text)
 
     def _csv_record(self, text: str) -> dict[str, str] | None:
         try:
@@ -103,16 +175,16 @@ class LineParser:
                 for mark in ([self._separator] if self._separator else SEPARATORS.values())
             }
         except InputError:
-            raise _BadLine("not a row of cells") from None
+            raise BadLine("not a row of cells") from None
         if not self._names and not self._read_header(splits):
             return None
         cells = splits[str(self._separator)]
         if not cells or is_comment(cells) or cells == self._header:
             return None
-        if not self._rows and is_units(cells):
+        if not self._rows and not self.is_long and is_units(cells):
             return None
         if len(cells) < len(self._names) or any(cells[len(self._names) :]):
-            raise _BadLine(f"{len(cells)} cells where the header has {len(self._names)}")
+            raise BadLine(f"{len(cells)} cells where the header has {len(self._names)}")
         return dict(zip(self._names, cells, strict=False))
 
     def _read_header(self, splits: dict[str, list[str]]) -> bool:
@@ -122,6 +194,7 @@ class LineParser:
         def rank(mark: str) -> tuple[int, bool, int]:
             cells = [cell.lstrip("# ") for cell in splits[mark]]
             known = sum(match_name(name, cells) is not None for name in self.columns[:20])
+            known += sum(map(bool, by_name(cells))) if self._reader else 0
             several = mark != " " and len(cells) > 1
             return known, several, sum(has_value([cell]) for cell in cells)
 
@@ -131,7 +204,8 @@ class LineParser:
             return False
         named = uncomment(cells, 0 if mark == " " else len(cells))
         names, self._nameless = clean_names([""] * len(cells) if headless else named)
-        for name in (*self.columns, *filter(None, [self._options.asset])):
+        self.is_long = self._is_reading(dict.fromkeys(names, ""))
+        for name in () if self.is_long else (*self.columns, *filter(None, [self._options.asset])):
             find_name(name, names)
         self._names, self._separator, self._header = names, mark, [] if headless else cells
         return headless
@@ -145,11 +219,11 @@ class LineParser:
             try:
                 cells = [record.get(match_name(key, list(record)) or key) for key in self._keys]
             except InputError:
-                raise _BadLine("two of its names differ only in case or spacing") from None
+                raise BadLine("two of its names differ only in case or spacing") from None
             if all(cell is None for cell in cells[: len(self.columns)]):
-                raise _BadLine("none of the channels is there")
+                raise BadLine("none of the channels is there")
             if self._options.asset and cells[-1] is None:
-                raise _BadLine(f"no {self._options.asset!r}")
+                raise BadLine(f"no {self._options.asset!r}")
         row = [cell or "" for cell in cells]
         if self._time and self._form is None and has_value([time := row[len(self.columns)]]):
             self._form = cell_format(time)
@@ -161,7 +235,7 @@ class LineParser:
         names = list(record)
         keys = [match_name(name, names) or name for name in self.columns]
         if not any(key in record for key in keys):
-            raise _BadLine("none of the channels is there")
+            raise BadLine("none of the channels is there")
         asset = [find_name(self._options.asset, names)] if self._options.asset else []
         sample = pl.DataFrame({n: [record[n]] for n in names if n not in (*keys, *asset)})
         name = choose_time(sample, self._nameless & set(names[:1]), self._options)
@@ -181,12 +255,11 @@ class LineParser:
             evidence.add(pl.Series(marked))
             self._decimal = evidence.mark
             if not evidence.mark and any("," in cell for cell in marked):
-                raise _BadLine(f"{marked[0]!r} is ambiguous: give --decimal . or --decimal ,")
+                raise BadLine(f"{marked[0]!r} is ambiguous: give --decimal . or --decimal ,")
 
     def _numbers(self, cells: list[str]) -> Float64[np.ndarray, " cells"]:
-        decimal = "." if self._json else self._decimal or "."
         values, _ = to_numbers(
-            pl.Series([cell or None for cell in cells], dtype=pl.String), decimal
+            pl.Series([cell or None for cell in cells], dtype=pl.String), self.decimal
         )
         if self._sentinels:
             values[np.isin(values, self._sentinels)] = np.nan
@@ -201,14 +274,18 @@ class LineParser:
         return Timeline(self._time, self._form or "iso").read(pl.DataFrame(columns))
 
 
-def _json_record(text: str) -> dict[str, str]:
+def json_record(text: str) -> dict[str, str]:
+    """An object's members as text."""
     try:
-        # Numbers stay text, so that they pass through the same rules as in a file.
-        record = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+        record = _JSON.decode(text)
+    except RecursionError:
+        raise BadLine("nested too deeply") from None
     except ValueError:
-        raise _BadLine("not valid JSON") from None
+        raise BadLine("not valid JSON") from None
     if not isinstance(record, dict):
-        raise _BadLine("not a JSON object")
+        raise BadLine("not a JSON object")
+    if "\\u" not in text and {*map(type, record.values())} == {str}:
+        return {key: value.strip() for key, value in record.items()}
     return {
         _encodable(key): "" if value is None else _encodable(str(value).strip())
         for key, value in record.items()

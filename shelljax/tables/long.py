@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from shelljax.errors import InputError
+from shelljax.tables.filling import Filler
 from shelljax.tables.findings import Findings
 from shelljax.tables.options import CHUNK_CELLS
 from shelljax.tables.spool import Spool
@@ -22,6 +24,7 @@ _VALUE = r"(tag |v)?(value|val)|reading|wert|valor|valeur"
 _QUALITY = r"(opc |data )?quality( ?code)?|status|qualität"
 _BAD = r"(?i)^\s*(bad|uncertain|questionable|doubtful|invalid|error|fail|false|no )"
 _PART_ROWS = 1 << 19
+_HOUR = 3_600_000_000
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,14 @@ class LongForm:
     quality: str | None
 
 
+def by_name(names: list[str]) -> list[str | None]:
+    """The columns that are named as a tag, a value and a quality are."""
+    return [
+        next((name for name in names if re.fullmatch(pattern, words(name))), None)
+        for pattern in (_TAG, _VALUE, _QUALITY)
+    ]
+
+
 def find_long_form(
     names: list[str], numbers: list[str], layout: str | None, repeats: bool
 ) -> LongForm | None:
@@ -40,11 +51,7 @@ def find_long_form(
 
     `repeats` says that several rows share a time.
     """
-
-    def named(pattern: str) -> str | None:
-        return next((name for name in names if re.fullmatch(pattern, words(name))), None)
-
-    tag, value, quality = named(_TAG), named(_VALUE), named(_QUALITY)
+    tag, value, quality = by_name(names)
     texts = [name for name in names if name not in numbers and name not in (quality, value)]
     others = [name for name in numbers if name not in (tag, quality)]
     if layout == "wide":
@@ -63,14 +70,21 @@ def find_long_form(
     return LongForm(tag, value, quality)
 
 
-def bad_quality(cells: pl.Series) -> np.ndarray:
+def is_opc(cells: pl.Series) -> bool:
+    """Whether any quality is OPC's code for good."""
+    return bool(
+        (cells.cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False) == 192).any()
+    )
+
+
+def bad_quality(cells: pl.Series, opc: bool) -> np.ndarray:
     """Which readings their historian does not vouch for.
 
     Of the codes, only OPC's 1 to 191 are sure: 0 is bad beside its 192, and good elsewhere.
     """
     text = cells.cast(pl.String).str.strip_chars()
     code = text.cast(pl.Float64, strict=False)
-    coded = (code < 192) if (code == 192).any() else (code > 1) & (code < 192) & (code % 4 == 0)
+    coded = (code < 192) if opc else (code > 1) & (code < 192) & (code % 4 == 0)
     return (text.str.contains(_BAD) | coded.fill_null(False)).fill_null(False).to_numpy()
 
 
@@ -79,9 +93,27 @@ def _clock_change(time: pl.Expr) -> pl.Expr:
     return time.dt.hour().is_in([23, 0, 1, 2, 3]) & time.dt.month().is_in([2, 3, 4, 9, 10, 11])
 
 
+def numbered(readings: pl.DataFrame, series: list[str], *, in_order: bool) -> pl.DataFrame:
+    """The readings with what tells their rows apart, beside the time.
+
+    `again` marks an hour's second pass when the clocks go back, which shows only if they are
+    `in_order`; `copy` counts a series' readings of one time. Both go on from the values given.
+    """
+    time = pl.col("time")
+    back = (time < time.shift()).fill_null(False) | pl.col("again")
+    again = back.cum_max().over(*series, time.dt.truncate("1h")) & _clock_change(time) & in_order
+    copy = pl.int_range(pl.len()) + pl.col("copy").first()
+    return readings.with_columns(again=again).with_columns(copy=copy.over(*series, "time", "again"))
+
+
+def place(time: Any, again: Any) -> Any:
+    """A number that sorts microseconds, with the second pass of an hour after its first."""
+    return time + (time // _HOUR + again) * _HOUR
+
+
 def _in_time_order(readings: Iterator[pl.DataFrame], direction: int) -> Iterator[pl.DataFrame]:
     """Sort readings through the disk, and number the pivoted row that each belongs to."""
-    time, series = pl.col("time"), ["asset", "tag"]
+    time = pl.col("time")
     hour = time.dt.truncate("1h")
     with closing(Spool()) as spool:
         marks, stride = [], max(_PART_ROWS // 64, 1)
@@ -98,45 +130,36 @@ def _in_time_order(readings: Iterator[pl.DataFrame], direction: int) -> Iterator
             scan = spool.scan() if low is None else spool.scan().filter(time >= low)
             part = (scan if high is None else scan.filter(time < high)).collect(engine="streaming")
             part = part.reverse() if direction < 0 else part
-            again = (time < time.shift()).fill_null(False).cum_max().over(*series, "hour")
-            part = part.with_columns(hour=hour)
-            part = part.with_columns(again=again & _clock_change(time) & (direction != 0))
-            part = part.with_columns(copy=pl.int_range(pl.len()).over(*series, "time", "again"))
-            key = ["hour", "again", "time", "copy", "asset"]
+            part = part.with_columns(again=False, copy=pl.lit(0, pl.Int64))
+            part = numbered(part, ["asset", "tag"], in_order=direction != 0)
+            part = part.with_columns(
+                place=place(time.cast(pl.Int64), pl.col("again").cast(pl.Int64))
+            )
+            key = ["place", "copy", "asset"]
             yield part.sort(key).with_columns(row=pl.struct(key).rle_id())
 
 
 def pivot(
     readings: Iterator[pl.DataFrame], width: int, direction: int, limit: int, findings: Findings
-) -> Iterator[pl.DataFrame]:
-    """Frames of time, asset and values, from frames of time, asset, tag number and value.
+) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
+    """Frames of time and asset with their values, from frames of time, asset, tag and value.
 
     An absent reading takes its tag's last value for `limit` rows. A bad one stays missing.
     """
-    channels = [str(at) for at in range(width)]
-    step, carried = max(CHUNK_CELLS // width, 1), None
+    step, filler, numbers = max(CHUNK_CELLS // width, 1), Filler(width, limit), {}  # type: ignore[var-annotated]
     for part in _in_time_order(readings, direction):
         rows = part["row"].to_numpy().astype(np.int64)
         for first in range(0, rows[-1] + 1 if rows.size else 0, step):
             start, stop = (int(at) for at in np.searchsorted(rows, [first, first + step]))
             piece = part[start:stop]
-            wide = piece.filter(pl.col("row").is_first_distinct()).select("time", "asset")
-            values = np.full((wide.height, width), np.nan, order="F")
-            absent = np.ones(values.shape, bool, order="F")
+            labels = piece.filter(pl.col("row").is_first_distinct()).select("time", "asset")
+            values = np.full((labels.height, width), np.nan)
+            absent = np.ones(values.shape, bool)
             cell = (rows[start:stop] - first, piece["tag"].to_numpy())
             values[cell], absent[cell] = piece["value"].to_numpy(), False
-            wide = wide.hstack(
-                [
-                    pl.Series(name, values[:, at]).scatter(np.flatnonzero(absent[:, at]), None)
-                    for at, name in enumerate(channels)
-                ]
-            )
-            if limit:
-                both = wide if carried is None else pl.concat([carried, wide])
-                carried = both.filter(pl.int_range(pl.len(), 0, -1).over("asset") <= limit)
-                filled = pl.col(channels).forward_fill(limit).over("asset")
-                wide = both.with_columns(filled).tail(wide.height)
-            left = sum(wide.null_count().row(0))
-            findings.unfilled += left
-            findings.filled += int(absent.sum()) - left
-            yield wide
+            own = {
+                name: numbers.setdefault(name, len(numbers)) for name in labels["asset"].unique()
+            }
+            asset = labels["asset"].replace_strict(own, return_dtype=pl.Int64).to_numpy()
+            yield labels, filler.fill(asset, values, absent)
+    findings.filled, findings.unfilled = filler.filled, filler.unfilled

@@ -39,6 +39,16 @@ class Modes:
                 cells[:, at] = [self._labels.get(code) for code in values[:, at].tolist()]
         return cells
 
-    def forget(self) -> None:
-        """Let go of the text met so far, once its rows are decoded."""
-        self._labels.clear()
+    def forget(self, held: np.ndarray | None = None) -> None:
+        """Let go of the text met so far, but for that of the codes still `held`."""
+        kept = set() if held is None else set(np.unique(held).tolist())
+        self._labels = {code: label for code, label in self._labels.items() if code in kept}
+
+    @property
+    def labels(self) -> list[str]:
+        """The text that it can decode."""
+        return list(self._labels.values())
+
+    def recall(self, labels: Sequence[str]) -> None:
+        """Be able to decode these again."""
+        self.encode(pl.Series(labels, dtype=pl.String), ())

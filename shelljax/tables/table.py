@@ -13,7 +13,7 @@ from shelljax.tables.chunk import Chunk, asset_names
 from shelljax.tables.decode import opened
 from shelljax.tables.delimited import Delimited
 from shelljax.tables.findings import Findings
-from shelljax.tables.long import LongForm, bad_quality, find_long_form, pivot
+from shelljax.tables.long import LongForm, bad_quality, find_long_form, is_opc, pivot
 from shelljax.tables.modes import Modes
 from shelljax.tables.names import find_name
 from shelljax.tables.numbers import NumberEvidence
@@ -105,6 +105,11 @@ class Table:
                 tags.setdefault(fold(tag), tag)
             check_width(len(tags))
         return list(tags.values())
+
+    @property
+    def is_long(self) -> bool:
+        """Whether it has a row for each reading."""
+        return self._long is not None
 
     def describe(self) -> str:
         """One line that states how the file is being read."""
@@ -209,7 +214,7 @@ class Table:
             values = findings.numbers(cells.clone().scatter(text.arg_true(), None), mark, tags)
             values[text.to_numpy()] = modes.encode(cells.filter(text), self._options.missing)
             if long.quality:
-                values[bad_quality(frame[long.quality])] = np.nan
+                values[bad_quality(frame[long.quality], is_opc(frame[long.quality]))] = np.nan
             findings.unreadable_times += int(np.isnat(time).sum())
             known = {tag: numbers.get(fold(tag)) for tag in tags.unique()}
             tag = tags.replace_strict(known, default=None, return_dtype=pl.Int32)
@@ -223,9 +228,10 @@ class Table:
     ) -> Iterator[Chunk]:
         # Every tag takes part, so the rows do not depend on the channels asked for.
         start, wanted = 0, [self.columns.index(name) for name in names]
-        for wide in pivot(readings, len(self.columns), self._direction, self._fill_limit, findings):
+        rules = len(self.columns), self._direction, self._fill_limit
+        for wide, values in pivot(readings, *rules, findings):
             yield Chunk(
-                wide.drop("time", "asset").to_numpy()[:, wanted],
+                values[:, wanted],
                 wide["time"].to_numpy(),
                 wide["asset"].to_numpy() if self.asset_column else None,
                 np.arange(start, start := start + wide.height, dtype=np.int64),

@@ -17,7 +17,7 @@ def words(name: str) -> str:
     return re.sub(r"[\W_]+", " ", fold(name)).strip()
 
 
-def _joined(name: str) -> str:
+def loosely(name: str) -> str:
     """A name whatever parts its words. A sign, or a mark between digits, may mean something."""
     return re.sub(r"[\s_]+|(?<=[^\W\d])[-.](?=\w)|(?<=\d)[-.](?=[^\W\d])", " ", fold(name)).strip()
 
@@ -26,13 +26,13 @@ def match_name(name: str, names: Sequence[str]) -> str | None:
     """The exact name, or else the only one that differs in case, or in what parts its words."""
     if name in names:
         return name
-    for plain in (fold, _joined):
+    for plain in (fold, loosely):
         wanted = plain(name)
         matches = [other for other in names if plain(other) == wanted]
         if len(matches) > 1:
             raise InputError(f"{name!r} could be any of {quoted(matches)}. Spell it exactly.")
         if matches:
-            if plain is _joined:
+            if plain is loosely:
                 warn(f"Column {matches[0]!r} is taken for {name!r}.")
             return matches[0]
     return None

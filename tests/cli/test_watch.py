@@ -9,6 +9,7 @@ import pytest
 
 import shelljax as sj
 from shelljax import _atomic
+from tests.cli.live import essence
 from tests.rounding import ROUNDING
 
 
@@ -108,18 +109,6 @@ def test_kills_lose_no_event(cli, plant, tmp_path):
         plant.rows["stamp"][299]
     )
     output += cli("watch", *words, tmp_path / "state", input=text).stdout
-
-    def essence(events):
-        closed = ("end", "peak", "alarms", "kind", "end_time")
-        return {
-            (
-                e["event"],
-                e["id"],
-                e["start_time"],
-                *(e[k] for k in closed if e["event"] == "closed"),
-            )
-            for e in events
-        }
 
     assert {"100", "400"} <= {event["id"] for event in unbroken if event["event"] == "closed"}
     assert essence(records(output)) == essence(unbroken)

@@ -143,7 +143,7 @@ def test_faults_that_last_get_an_average_that_is_saved_with_the_stream(draw, tmp
     tuned.update(x[:250], y[:250])
     tuned.save(tmp_path / "tuned")
     rest = sj.load(tmp_path / "tuned").update(x[250:], y[250:])
-    np.testing.assert_allclose(rest.score, whole.score[250:], **ROUNDING)
+    np.testing.assert_allclose(rest.score, whole.score[250:], atol=ROUNDING)
 
 
 def test_a_gradient_passes_through_each_part_that_is_estimated_again():

@@ -1,0 +1,33 @@
+# Prometheus rules for a watch that is scraped as the job "shelljax".
+groups:
+  - name: shelljax
+    rules:
+      - alert: MachineEvent
+        expr: shelljax_open_events > 0
+        for: 30m
+        annotations:
+          summary: "{{ $labels.asset }} has had an open event for half an hour."
+      - alert: AssetSilent
+        expr: shelljax_silent == 1
+        annotations:
+          summary: "{{ $labels.asset }} sends no rows."
+      - alert: WatchDown
+        expr: up{job="shelljax"} == 0 or shelljax_broker_connected == 0
+        for: 5m
+        annotations:
+          summary: The watch is not running, or has lost its broker.
+      - alert: WatchBehind
+        expr: shelljax_lag_seconds > 1800
+        for: 10m
+        annotations:
+          summary: Rows are over half an hour old when they are judged.
+      - alert: StateNotSaved
+        expr: time() - shelljax_last_save_timestamp_seconds > 600 and increase(shelljax_rows_total[10m]) > 0
+        for: 2m
+        annotations:
+          summary: Rows are judged, but the state is not being saved.
+      - alert: MessagesSkipped
+        expr: rate(shelljax_skipped_messages_total{reason!="repeated"}[15m]) > 0.1
+        for: 15m
+        annotations:
+          summary: "Messages keep being skipped as {{ $labels.reason }}."

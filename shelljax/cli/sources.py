@@ -1,0 +1,199 @@
+"""Where a watch's rows come from: standard input, or a broker's messages."""
+
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import shelljax as sj
+from shelljax.cli import feed, info, reading, replay, rows, terminal
+from shelljax.errors import warn
+from shelljax.live import journal
+from shelljax.live.outbox import Outbox
+from shelljax.live.tally import Tally
+from shelljax.store.migrations import as_array
+from shelljax.tables import MAX_LINE_BYTES, Chunk, LineParser, ReadOptions
+from shelljax.tables.assembly import Assembler
+from shelljax.tables.messages import Decoder
+from shelljax.tables.readings import Cells, Reader
+
+if TYPE_CHECKING:
+    from shelljax.live.broker import Broker
+
+# Batches up to this size use only the two short compiled programs, which are prepared at the start.
+BATCH_ROWS = 256
+# Each turn has a fixed cost, which this many readings make small.
+_BATCH_READINGS = 50_000
+# Messages are gathered for at least this many seconds, and for several times what judging took.
+_GATHER, _SHARE_JUDGING = 0.1, 0.25
+
+
+class Source:
+    """What both kinds share. Iterating gives rows, or None whenever there are none to give."""
+
+    def __init__(
+        self, judge: rows.Judge, options: ReadOptions, wait: float, tally: Tally, *, replays: bool
+    ) -> None:
+        fleet = info.as_fleet(judge.model)
+        self._judge, self._tally, marks = judge, tally, fleet._attached
+        others = judge.model.metadata.get(reading.KEY, {}).get(reading.OTHER_TAGS, [])
+        assets = fleet.assets if isinstance(judge.model, sj.Fleet) else [""]
+        self._reader = Reader([*judge.columns, *others], assets, options, judge.modes)
+        self._rows = Assembler(self._reader, len(judge.columns), wait, fleet._live.stream.last_time)
+        self._rows.resume(marks, replays=replays)
+        self.clock = float(marks["feed.clock"][0]) if "feed.clock" in marks else 0.0
+        if "feed.modes" in marks:
+            judge.modes.recall(json.loads(marks["feed.modes"].tobytes()))
+        self._long = "long.latest" in marks
+        self.changed = False
+
+    def __iter__(self) -> Iterator[Chunk | None]:
+        raise NotImplementedError
+
+    def _assembled(self, cells: list[Cells], decimal: str = ".") -> Chunk | None:
+        if cells:
+            self._long = self.changed = True
+            if self._judge.modes.columns:
+                self._judge.modes.forget(self._rows.held()[:, self._reader.worded])
+            readings = self._reader.read(cells, decimal, self._tally.skip)
+            self._rows.add(readings, self.clock, self._tally.skip)
+        return self._rows.ready(self.clock)
+
+    def rest(self) -> Chunk | None:
+        """The rows that still wait for tags."""
+        return self._rows.ready(np.inf)
+
+    def marks(self) -> dict[str, np.ndarray]:
+        """What a state must hold for the feed to go on."""
+        own = {
+            "feed.clock": np.array([self.clock]),
+            "feed.modes": as_array(self._judge.modes.labels),
+        }
+        return own | self._rows.marks() if self._long else {}
+
+    def saved(self) -> None:
+        """A state now holds all that has been given."""
+
+    def sum_up(self) -> None:
+        """Write the last notes."""
+
+
+class Lines(Source):
+    """Standard input."""
+
+    def __init__(self, judge: rows.Judge, options: ReadOptions, wait: float, tally: Tally) -> None:
+        super().__init__(judge, options, wait, tally, replays=True)
+        marks = info.as_fleet(judge.model)._attached
+        self._parser = LineParser(judge.columns, options, judge.modes, self._reader)
+        self._seen, self._resuming = replay.Replay(marks, judge.assets), bool(marks)
+        self._repeats = 0
+
+    def __iter__(self) -> Iterator[Chunk | None]:
+        parser, before = self._parser, time.monotonic()
+        most = max(BATCH_ROWS, len(self._judge.assets))
+        for lines in feed.batches(lambda: _BATCH_READINGS if parser.is_long else most):
+            # Time spent judging is not time in which a tag could have been read.
+            self.clock += time.monotonic() - before
+            if not parser.is_long and not self._long:
+                self._judge.modes.forget()
+            chunk, bad = parser.parse(lines) if lines else (None, [])
+            for number, fault in bad:
+                self._tally.skip(
+                    "oversized" if fault == parser.TOO_LONG else "malformed", number, fault
+                )
+            if chunk is not None and len(chunk.row):
+                yield self._fresh(chunk)
+            else:
+                yield self._assembled(parser.readings(), parser.decimal)
+            before = time.monotonic()
+        yield self.rest()
+
+    def _fresh(self, chunk: Chunk) -> Chunk | None:
+        fresh = self._seen.fresh(chunk)
+        if not self._repeats and not fresh.all():
+            terminal.note("Skipping rows that the state has already seen.")
+        self._repeats += int((~fresh).sum())
+        if self._resuming and chunk.time is None:
+            warn("Without a time column, replayed rows are judged again.")
+        if chunk.asset is not None:
+            self._tally.counts["unknown"] += sum(a not in self._judge.assets for a in chunk.asset)
+        return rows.select(chunk, fresh) if fresh.any() else None
+
+    def marks(self) -> dict[str, np.ndarray]:
+        return super().marks() | self._seen.marks()
+
+    def sum_up(self) -> None:
+        for count, noun in ((self._repeats, "rows"), (self._rows.repeats, "readings")):
+            if count:
+                terminal.note(f"Skipped {count:,} {noun} that had been seen.")
+
+
+class Messages(Source):
+    """A journal that a broker fills."""
+
+    def __init__(
+        self,
+        judge: rows.Judge,
+        options: ReadOptions,
+        wait: float,
+        tally: Tally,
+        log: journal.Journal,
+    ) -> None:
+        if (options.time or "").lower() == "none":
+            options = replace(options, time=None)
+        super().__init__(judge, options, wait, tally, replays=False)
+        self._journal, self._long = log, True
+        self._decoder = Decoder(self._reader, wait, info.as_fleet(judge.model)._attached)
+
+    def attach(self, broker: "Broker", outbox: Outbox | None) -> None:
+        """Give it the broker before that starts, whose clock goes on from the journal's."""
+        self.broker, self.outbox = broker, outbox
+        broker.clock = max(self.clock, self._journal.last_clock())
+
+    def __iter__(self) -> Iterator[Chunk | None]:
+        pause = 0.0
+        while True:
+            time.sleep(pause)
+            if self.broker.failure:
+                raise self.broker.failure
+            now, (cells, drained) = self.broker.clock, self._gathered()
+            began = time.monotonic()
+            if drained:
+                self.clock = max(self.clock, now)
+            yield self._assembled(cells)
+            pause = min(max(_GATHER, (time.monotonic() - began) / _SHARE_JUDGING), 1) * drained
+
+    def _gathered(self) -> tuple[list[Cells], bool]:
+        """The next messages' readings, and whether they are the last that have come."""
+        cells: list[Cells] = []
+        skip, decode, count, first = self._tally.skip, self._decoder.decode, 0, None
+        for moment, clock, messages in self._journal.bursts():
+            self.changed, self.clock, first = True, max(self.clock, clock), first or clock
+            for packet, flags, name, payload in messages:
+                topic = name.decode()
+                count += 1 + len(payload) // 256
+                if self.outbox is not None and self.outbox.owns(topic):
+                    continue
+                if flags & journal.OVERSIZED:
+                    source = f"a message on {topic[:120]!r}"
+                    skip("oversized", source, f"longer than the limit of {MAX_LINE_BYTES:,} bytes")
+                    continue
+                delivery = packet, bool(flags & journal.AGAIN), bool(flags & journal.RETAINED)
+                cells += decode(topic, payload, delivery, (moment, clock), skip)
+            # A backlog is taken a second at a time, so that rows wait as they would have live.
+            if max(count, len(cells)) >= _BATCH_READINGS or clock - first > 1:
+                return cells, False
+        if self._journal.damaged:
+            self._journal.damaged = 0
+            self._tally.tell("Part of the journal is damaged, and its messages are lost.")
+        return cells, True
+
+    def marks(self) -> dict[str, np.ndarray]:
+        position = {"feed.journal": np.array(self._journal.position, np.int64)}
+        return super().marks() | self._decoder.marks() | position
+
+    def saved(self) -> None:
+        self._journal.trim()

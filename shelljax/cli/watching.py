@@ -1,0 +1,193 @@
+"""A running watch: judge what a source gives, tell of it, take answers, and save."""
+
+import json
+import math
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+import shelljax as sj
+from shelljax.cli import answers, info, terminal
+from shelljax.cli.rows import Judge, Judged, by_asset, select
+from shelljax.cli.sources import BATCH_ROWS, Source
+from shelljax.errors import DataWarning, InputError, quoted
+from shelljax.live import inbox
+from shelljax.live.board import Board
+from shelljax.live.outbox import Outbox
+from shelljax.live.tally import Tally
+from shelljax.store.migrations import as_array
+from shelljax.tables import Chunk
+
+# The assets that an event's line names, of those that share it.
+_MOST_SHARERS = 50
+# With this many events unpublished, no more rows are judged until the broker takes some.
+_MOST_UNPUBLISHED = 100_000
+
+
+@dataclass
+class Watch:
+    """`events` writes events in place of rows, and `silences` those too."""
+
+    judge: Judge
+    source: Source
+    board: Board
+    tally: Tally
+    state: Path | None
+    save_every: float
+    events: bool
+    silences: bool
+    outbox: Outbox | None = None
+    rows: int = 0
+    lag: float = math.nan
+    saved_at: float = math.nan
+
+    def run(self, stops: Sequence[int]) -> None:
+        """Until the source ends, or there is something in `stops`."""
+        tried, failure = time.monotonic(), ""
+        for chunk in self.source:
+            self._judge(chunk)
+            self._report()
+            while self.outbox and len(self.outbox) > _MOST_UNPUBLISHED and not stops:
+                time.sleep(0.1)
+            if stops:
+                break
+            if self.state:
+                inbox.answer(self.state, self._answer)
+            # The state is never ahead of the output, so a crash can repeat a line but not lose one.
+            if self.source.changed and time.monotonic() - tried >= self.save_every:
+                try:
+                    self.save()
+                    failure = ""
+                except InputError as error:
+                    if failure != (failure := str(error)):
+                        terminal.note(f"The state was not saved, and will be tried again. {error}")
+                tried = time.monotonic()
+        if not self.state:
+            self._judge(self.source.rest())
+            self._report()
+
+    def save(self) -> None:
+        """Write the state, with the rows that wait and the events that are not yet published."""
+        if self.state:
+            marks = info.as_fleet(self.judge.model)._attached
+            marks.update(self.source.marks())
+            if self.outbox is not None:
+                marks["feed.unpublished"] = as_array(self.outbox.events())
+            self.judge.model.save(self.state)
+            self.saved_at = time.time()
+        self.source.saved()
+        self.source.changed = False
+
+    def _answer(self, request: dict[str, Any]) -> str:
+        said = answers.carry_out(self.judge.model, str(self.state), request)
+        self.source.changed = True
+        self.board.follow(*info.as_fleet(self.judge.model)._live)
+        terminal.note(said)
+        try:
+            self.save()
+        except InputError as error:
+            raise InputError(
+                f"The watch has taken the answer, but not saved it yet. {error}"
+            ) from None
+        return said
+
+    def _judge(self, chunk: Chunk | None) -> None:
+        if chunk is None:
+            return
+        for part in _parts(chunk):
+            judged = self.judge(part)
+            self.judge.warn_of_unknown()
+            told = _lines(_events(judged)) if self.events or self.outbox is not None else []
+            _write(told if self.events else _lines(judged.frame(numbered=True).to_dicts()))
+            for line in told if self.outbox is not None else ():
+                self.outbox.event(line)  # type: ignore[union-attr]
+            self.rows += sum(map(len, judged.positions.values()))
+        if chunk.time is not None and not np.isnat(newest := np.fmax.reduce(chunk.time)):
+            self.lag = time.time() - newest.astype("datetime64[us]").astype(np.int64) / 1e6
+        self.source.changed = True
+        self.board.follow(*info.as_fleet(self.judge.model)._live)
+
+    def _report(self) -> None:
+        """Tell of silences, and publish the statuses that have changed."""
+        board = self.board
+        for kind, assets in zip(("silent", "heard"), board.silences(), strict=True):
+            if not len(assets):
+                continue
+            names = [board.names[at] for at in assets]
+            who = "The feed" if names[0] is None else f"Asset {quoted(map(str, names))}"
+            quiet = f"has gone silent: no row for over {board.patience[assets].min():,.0f} s"
+            self.tally.tell(f"{who} {quiet if kind == 'silent' else 'is heard again'}.")
+            if self.silences:
+                _write(_lines([{"event": kind, "asset": name} for name in names]))
+        for asset, status in board.changes() if self.outbox is not None else ():
+            self.outbox.status(asset, status)  # type: ignore[union-attr]
+
+
+def _parts(chunk: Chunk) -> list[Chunk]:
+    """Runs of rows that need no program but those that `warm` prepares."""
+    if len(chunk.row) <= BATCH_ROWS or max(map(len, by_asset(chunk).values())) <= BATCH_ROWS:
+        return [chunk]
+    places = np.arange(len(chunk.row))
+    starts = range(0, len(places), BATCH_ROWS)
+    return [select(chunk, places[start : start + BATCH_ROWS]) for start in starts]
+
+
+def warm(judge: Judge, events: bool) -> None:
+    """Feed made-up faulty rows to a spare model, so that no real row waits for a compilation."""
+    model, assets = judge.model, sorted(judge.assets)
+    fit = model.summary() if isinstance(model, sj.Monitor) else model.summary(assets[:1])[assets[0]]
+    row = np.full(len(judge.columns), 1e9)
+    row[: len(model.conditions)] = fit.centroids[0] if len(fit.centroids) else 0
+    for name, labels in fit.modes.items():
+        at = model.conditions.index(name)
+        row[at] = judge.modes.encode(pl.Series([labels[int(row[at])]]), ())[0]
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        for names in (assets[:1], assets[:1] * BATCH_ROWS, assets):
+            asset = np.array(names, object) if isinstance(model, sj.Fleet) else None
+            chunk = Chunk(np.tile(row, (len(names), 1)), None, asset, np.arange(len(names)))
+            judged = judge(chunk)
+            _events(judged) if events else judged.frame(numbered=True)
+
+
+def _events(judged: Judged) -> list[dict[str, Any]]:
+    """A record for each event that opened in these rows, and one for each that closed."""
+    first_rows, records = judged.first_rows(), []
+    for event in judged.result.events() if judged.result is not None else ():
+        kinds = ["opened"] * (event.start >= first_rows[event.asset]) + ["closed"] * (
+            not event.open
+        )
+        if kinds:
+            own = {f.name: getattr(event, f.name) for f in fields(event) if f.name != "open"}
+            own["channels"] = [vars(blame) for blame in event.channels]
+            own["shared_by"] = event.shared_by[:_MOST_SHARERS]
+            records += [{"event": kind, "id": event.id} | own for kind in kinds]
+    return records
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {name: _for_json(item) for name, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_for_json(item) for item in value]
+    return value.isoformat() if isinstance(value, datetime) else value
+
+
+def _lines(records: list[dict[str, Any]]) -> list[str]:
+    return [json.dumps(_for_json(record)) for record in records]
+
+
+def _write(lines: list[str]) -> None:
+    for line in lines:
+        # A short write to a pipe is atomic, so a kill does not leave half a line.
+        sys.stdout.write(line + "\n")
+        sys.stdout.flush()

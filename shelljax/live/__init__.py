@@ -1,0 +1,1 @@
+"""What a running watch needs of the world: a broker, a journal, metrics and requests."""

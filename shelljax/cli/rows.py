@@ -20,9 +20,10 @@ def by_asset(chunk: Chunk) -> dict[str, np.ndarray]:
     """The positions of each asset's rows. A table of one asset gives it the name ""."""
     if chunk.asset is None:
         return {"": np.arange(len(chunk.row))}
-    frame = pl.DataFrame({"asset": pl.Series(chunk.asset.tolist(), dtype=pl.String)})
-    groups = frame.with_row_index().group_by("asset", maintain_order=True).agg("index")
-    return {name: at.to_numpy() for name, at in zip(groups["asset"], groups["index"], strict=True)}
+    groups: dict[str, list[int]] = {}
+    for at, name in enumerate(chunk.asset.tolist()):
+        groups.setdefault(name, []).append(at)
+    return {name: np.array(at) for name, at in groups.items()}
 
 
 def split(chunk: Chunk, groups: dict[str, np.ndarray], part: Any) -> Any:
@@ -110,9 +111,15 @@ class Judge:
             return Judged(chunk, None, None, None, known)
         width = len(self.model.conditions)
         cells = self.modes.decode(chunk.values[:, :width], self.model.conditions)
-        conditions = split(chunk, known, cells if width else None)
-        responses = split(chunk, known, chunk.values[:, width:])
-        result = self.model.update(conditions, responses, time=split(chunk, known, chunk.time))
+        parts = cells if width else None, chunk.values[:, width:], chunk.time
+        if chunk.asset is not None and len({*map(len, known.values())}) == 1:
+            # One array for all the assets spares the fleet a look at each.
+            at = np.stack([*known.values()])
+            conditions, responses, time = (None if part is None else part[at] for part in parts)
+        else:
+            conditions, responses, time = (split(chunk, known, part) for part in parts)
+        whose: Any = {} if chunk.asset is None else {"assets": [*known]}
+        result = self.model.update(conditions, responses, time=time, **whose)
         return Judged(chunk, result, conditions, responses, known)
 
     def warn_of_unknown(self) -> None:

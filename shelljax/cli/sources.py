@@ -56,11 +56,14 @@ class Source:
     def _assembled(self, cells: list[Cells], decimal: str = ".") -> Chunk | None:
         if cells:
             self._long = self.changed = True
-            if self._judge.modes.columns:
-                self._judge.modes.forget(self._rows.held()[:, self._reader.worded])
+            self._forget_modes()
             readings = self._reader.read(cells, decimal, self._tally.skip)
             self._rows.add(readings, self.clock, self._tally.skip)
         return self._rows.ready(self.clock)
+
+    def _forget_modes(self) -> None:
+        if self._reader.worded:
+            self._judge.modes.forget(self._rows.held()[:, self._reader.worded])
 
     def rest(self) -> Chunk | None:
         """The rows that still wait for tags."""
@@ -97,8 +100,8 @@ class Lines(Source):
         for lines in feed.batches(lambda: _BATCH_READINGS if parser.is_long else most):
             # Time spent judging is not time in which a tag could have been read.
             self.clock += time.monotonic() - before
-            if not parser.is_long and not self._long:
-                self._judge.modes.forget()
+            if lines and not parser.is_long:
+                self._forget_modes()
             chunk, bad = parser.parse(lines) if lines else (None, [])
             for number, fault in bad:
                 self._tally.skip(

@@ -16,7 +16,7 @@ import polars as pl
 
 import shelljax as sj
 from shelljax.cli import answers, info, terminal
-from shelljax.cli.rows import Judge, Judged, by_asset, select
+from shelljax.cli.rows import Judge, Judged, select
 from shelljax.cli.sources import BATCH_ROWS, Source
 from shelljax.errors import DataWarning, InputError, quoted
 from shelljax.live import inbox
@@ -30,6 +30,7 @@ from shelljax.tables import Chunk
 _MOST_SHARERS = 50
 # With this many events unpublished, no more rows are judged until the broker takes some.
 _MOST_UNPUBLISHED = 100_000
+_ENCODER = json.JSONEncoder(default=datetime.isoformat)
 
 
 @dataclass
@@ -106,7 +107,7 @@ class Watch:
             judged = self.judge(part)
             self.judge.warn_of_unknown()
             told = _lines(_events(judged)) if self.events or self.outbox is not None else []
-            _write(told if self.events else _lines(judged.frame(numbered=True).to_dicts()))
+            _write(told if self.events else _rows(judged))
             for line in told if self.outbox is not None else ():
                 self.outbox.event(line)  # type: ignore[union-attr]
             self.rows += sum(map(len, judged.positions.values()))
@@ -133,11 +134,19 @@ class Watch:
 
 def _parts(chunk: Chunk) -> list[Chunk]:
     """Runs of rows that need no program but those that `warm` prepares."""
-    if len(chunk.row) <= BATCH_ROWS or max(map(len, by_asset(chunk).values())) <= BATCH_ROWS:
-        return [chunk]
     places = np.arange(len(chunk.row))
-    starts = range(0, len(places), BATCH_ROWS)
-    return [select(chunk, places[start : start + BATCH_ROWS]) for start in starts]
+    if len(places) <= BATCH_ROWS:
+        return [chunk]
+    # A few rows each of many assets go fastest as runs in which no asset comes twice.
+    starts, seen = [], set()  # type: ignore[var-annotated]
+    for at, name in enumerate(() if chunk.asset is None else chunk.asset.tolist()):
+        if name in seen:
+            starts.append(at)
+            seen = set()
+        seen.add(name)
+    if chunk.asset is None or (len(starts) + 1) * BATCH_ROWS > 2 * len(places):
+        starts = list(range(BATCH_ROWS, len(places), BATCH_ROWS))
+    return [select(chunk, run) for run in np.split(places, starts)]
 
 
 def warm(judge: Judge, events: bool) -> None:
@@ -184,6 +193,13 @@ def _for_json(value: Any) -> Any:
 
 def _lines(records: list[dict[str, Any]]) -> list[str]:
     return [json.dumps(_for_json(record)) for record in records]
+
+
+def _rows(judged: Judged) -> list[str]:
+    """As `_lines` would give them, with less to look through."""
+    numbers = pl.col(pl.Float32)
+    frame = judged.frame(numbered=True).with_columns(pl.when(numbers.is_finite()).then(numbers))
+    return [_ENCODER.encode(row) for row in frame.to_dicts()]
 
 
 def _write(lines: list[str]) -> None:

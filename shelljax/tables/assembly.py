@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from shelljax.tables import long
 from shelljax.tables.chunk import Chunk
@@ -110,16 +109,7 @@ class Assembler:
         known = known[self._latest[known, 0] > _NONE]
         given = np.column_stack([time, 0 * time, 0 * time])
         both = np.concatenate([self._latest[known], given])
-        frame = pl.DataFrame(
-            {
-                "series": np.append(known, series),
-                "time": both[:, 0].astype("datetime64[us]"),
-                "again": both[:, 1] > 0,
-                "copy": both[:, 2],
-            }
-        )
-        found = long.numbered(frame, ["series"], in_order=True)[len(known) :]
-        return np.column_stack([time, found["again"], found["copy"]]).astype(np.int64)
+        return long.numbered(np.append(known, series), both, in_order=True)[len(known) :]
 
     def add(self, readings: Readings, now: float, skip: Skip) -> None:
         """Put readings into their rows. Those whose row has been answered are late."""

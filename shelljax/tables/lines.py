@@ -73,6 +73,7 @@ class LineParser:
         self._line = self._rows = 0
         self._reader, self.is_long = reader if options.layout != "wide" else None, False
         self._readings: list[Cells] = []
+        self._layout: list[str] = []
         self._plain: Callable[[list[str]], tuple[str, str, str, str, str]] | None = None
 
     @property
@@ -142,21 +143,33 @@ class LineParser:
         if self._decimal is None:
             self._learn_decimal([cells[0][4]])
         self._readings += cells
-        if self._names and self._decimal and len(keys.time) == 1 and self._separator != " ":
+        wanted = *keys.time, keys.asset, keys.tag, keys.value, keys.quality
+        if self._decimal and len(keys.time) == 1 and keys.tag and self._separator != " ":
             # A blank cell is put after each line's own, for the columns that it lacks.
-            wanted = *keys.time, keys.asset, keys.tag, keys.value, keys.quality
-            self._plain = itemgetter(*(self._names.index(n) if n else -1 for n in wanted))  # type: ignore[assignment]
+            self._layout = names = list(record)
+            self._plain = itemgetter(*(names.index(n) if n else -1 for n in wanted))  # type: ignore[assignment]
         return True
 
     def _took_plainly(self, line: bytes) -> bool:
-        """Most readings are a line of unquoted ASCII, which needs only splitting."""
-        if not line.isascii() or b'"' in line or not line[:1].isalnum() or len(line) > 1000:
+        """Most readings are short, in ASCII and laid out as the last, which spares most checks."""
+        if len(line) > 1000 or not line.isascii() or not self._plain:
             return False
-        cells = line.decode().rstrip().split(self._separator)
-        if len(cells) != len(self._names) or cells[0] == self._header[0] or not self._plain:
-            return False
-        self._readings.append((self._line, *self._plain([*cells, ""])))
-        return True
+        text = line.decode().rstrip()
+        if self._json:
+            try:
+                record, end = _JSON.raw_decode(text)
+                cells = [*record.values(), ""]
+                "".join(cells)
+            except (ValueError, AttributeError, TypeError, RecursionError):
+                return False
+            plain = end == len(text) and [*record] == self._layout and "\\" not in text
+        else:
+            cells = [*text.split(self._separator), ""]
+            plain = len(cells) == len(self._layout) + 1 and text[:1].isalnum() and '"' not in text
+            plain = plain and cells[0] != self._header[0]
+        if plain:
+            self._readings.append((self._line, *self._plain(cells)))
+        return plain
 
     def _record(self, line: bytes) -> dict[str, str] | None:
         if len(line) > MAX_LINE_BYTES:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -88,25 +87,39 @@ def bad_quality(cells: pl.Series, opc: bool) -> np.ndarray:
     return (text.str.contains(_BAD) | coded.fill_null(False)).fill_null(False).to_numpy()
 
 
-def _clock_change(time: pl.Expr) -> pl.Expr:
-    """Whether daylight saving may end, somewhere, in this hour."""
-    return time.dt.hour().is_in([23, 0, 1, 2, 3]) & time.dt.month().is_in([2, 3, 4, 9, 10, 11])
+def _clock_change(time: np.ndarray) -> np.ndarray:
+    """Whether daylight saving may end, somewhere, in the hour of these microseconds."""
+    month = time.astype("datetime64[us]").astype("datetime64[M]").astype(int) % 12 + 1
+    return np.isin(time // _HOUR % 24, (23, 0, 1, 2, 3)) & np.isin(month, (2, 3, 4, 9, 10, 11))
 
 
-def numbered(readings: pl.DataFrame, series: list[str], *, in_order: bool) -> pl.DataFrame:
-    """The readings with what tells their rows apart, beside the time.
+def _runs(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A stable order by the keys, and in it the first place of each one's run of equal keys."""
+    order, differs = np.lexsort(keys[::-1]), np.zeros(len(keys[0]), bool)
+    for key in keys:
+        differs[1:] |= key[order[1:]] != key[order[:-1]]
+    return order, np.maximum.accumulate(np.where(differs, np.arange(len(order)), 0))
 
-    `again` marks an hour's second pass when the clocks go back, which shows only if they are
-    `in_order`; `copy` counts a series' readings of one time. Both go on from the values given.
+
+def numbered(series: np.ndarray, marks: np.ndarray, *, in_order: bool) -> np.ndarray:
+    """What tells the rows of readings apart: their microseconds, `again` and `copy`, as columns.
+
+    `again` marks an hour's second pass when the clocks go back, which shows only if the readings
+    are `in_order`; `copy` counts a series' readings of one time. Both go on from those in `marks`.
     """
-    time = pl.col("time")
-    back = (time < time.shift()).fill_null(False) | pl.col("again")
-    again = back.cum_max().over(*series, time.dt.truncate("1h")) & _clock_change(time) & in_order
-    copy = pl.int_range(pl.len()) + pl.col("copy").first()
-    return readings.with_columns(again=again).with_columns(copy=copy.over(*series, "time", "again"))
+    (time, was_again, copies), places = marks.T, np.arange(len(marks))
+    again, copy = np.zeros((2, len(marks)), np.int64)
+    if in_order and len(at := np.flatnonzero(_clock_change(time))):
+        order, first = _runs(series[at], time[at] // _HOUR)
+        at, own = at[order], places[: len(at)]
+        back = (np.diff(time[at], prepend=0) < 0) & (own > first) | (was_again[at] > 0)
+        again[at] = np.maximum.accumulate(np.where(back, own, -1)) >= first
+    order, first = _runs(series, place(time, again))
+    copy[order] = places - first + copies[order[first]]
+    return np.column_stack([time, again, copy])
 
 
-def place(time: Any, again: Any) -> Any:
+def place(time: np.ndarray, again: np.ndarray | bool) -> np.ndarray:
     """A number that sorts microseconds, with the second pass of an hour after its first."""
     return time + (time // _HOUR + again) * _HOUR
 
@@ -114,7 +127,6 @@ def place(time: Any, again: Any) -> Any:
 def _in_time_order(readings: Iterator[pl.DataFrame], direction: int) -> Iterator[pl.DataFrame]:
     """Sort readings through the disk, and number the pivoted row that each belongs to."""
     time = pl.col("time")
-    hour = time.dt.truncate("1h")
     with closing(Spool()) as spool:
         marks, stride = [], max(_PART_ROWS // 64, 1)
         for frame in readings:
@@ -124,17 +136,17 @@ def _in_time_order(readings: Iterator[pl.DataFrame], direction: int) -> Iterator
             return
         cuts = pl.concat(marks).select(time.sort().gather_every(64, offset=64))
         # A repeated hour has to stay in one part.
-        edges = cuts.select(pl.when(_clock_change(time)).then(hour).otherwise(time).alias("time"))
-        bounds = [None, *edges["time"].unique().sort(), None]
+        edges = cuts["time"].to_numpy().view(np.int64)
+        edges = np.unique(np.where(_clock_change(edges), edges // _HOUR * _HOUR, edges))
+        bounds = [None, *pl.Series(edges.astype("datetime64[us]")), None]
         for low, high in pairwise(bounds):
             scan = spool.scan() if low is None else spool.scan().filter(time >= low)
             part = (scan if high is None else scan.filter(time < high)).collect(engine="streaming")
             part = part.reverse() if direction < 0 else part
-            part = part.with_columns(again=False, copy=pl.lit(0, pl.Int64))
-            part = numbered(part, ["asset", "tag"], in_order=direction != 0)
-            part = part.with_columns(
-                place=place(time.cast(pl.Int64), pl.col("again").cast(pl.Int64))
-            )
+            series = part.select(pl.struct("asset", "tag").rank("dense")).to_series().to_numpy()
+            given = np.pad(part["time"].to_numpy().view(np.int64)[:, None], ((0, 0), (0, 2)))
+            moment, again, copy = numbered(series, given, in_order=direction != 0).T
+            part = part.with_columns(place=place(moment, again), copy=copy)
             key = ["place", "copy", "asset"]
             yield part.sort(key).with_columns(row=pl.struct(key).rle_id())
 

@@ -39,9 +39,9 @@ class Modes:
                 cells[:, at] = [self._labels.get(code) for code in values[:, at].tolist()]
         return cells
 
-    def forget(self, held: np.ndarray | None = None) -> None:
+    def forget(self, held: np.ndarray) -> None:
         """Let go of the text met so far, but for that of the codes still `held`."""
-        kept = set() if held is None else set(np.unique(held).tolist())
+        kept = set(np.unique(held).tolist())
         self._labels = {code: label for code, label in self._labels.items() if code in kept}
 
     @property

@@ -84,21 +84,22 @@ def test_kills_and_restarts_lose_no_event(cli, plant, server, tmp_path):
     cuts = [0, *(9 * row + rng.integers(90) for row in (102, 145, 250, 400)), len(messages)]
     words = "--mqtt", server.url, "--topic", "in/#", "--publish", "out", "--state", state
     words = plant.model, *words, "--events", "--save-every", 0.3, "--metrics", 0, "--wait", 60
-    written = []
+    # amqtt drops what a killed client has not acknowledged, so there the plant sends it all again.
+    written, keeps = [], server.kind == "mosquitto"
     with client(server, "out/events", "reader") as reader, client(server, name="plant") as sender:
         for turn, (start, stop) in enumerate(pairwise(cuts[:-1])):
             with watching(*words) as watch:
-                send(sender, messages[start : stop - 300])
+                send(sender, messages[start * keeps : stop - 300])
                 flow = threading.Thread(target=send, args=(sender, messages[stop - 300 : stop]))
                 flow.start()
                 time.sleep(rng.uniform(0, 0.03))
-                if server.kind == "mosquitto" and turn % 2:
+                if keeps and turn % 2:
                     server.restart()
                     time.sleep(rng.uniform(0, 1))
             flow.join()
             written += watch.records()
         with watching(*words) as watch:
-            send(sender, messages[cuts[-2] :])
+            send(sender, messages[cuts[-2] * keeps :])
             until(lambda: sj.load(state).rows_seen >= 600)
             until(lambda: essence(one for _, one, _ in reader.heard) >= unbroken)
     assert essence(written + watch.records()) == unbroken

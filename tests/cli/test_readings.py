@@ -101,9 +101,10 @@ def test_a_row_waits_for_its_tags_and_no_longer(plant, tmp_path):
     assert len(watch.out) == 1
     with watching(*words, 0.2) as watch:
         until(lambda: len(watch.out) == 2)
-        watch.send("".join([lines[0], lines[18], *lines[1:]]))
+        watch.send("".join(lines))
         until(lambda: len(watch.out) == 3)
-        assert watch.metric("skipped_messages_total", reason="late") >= 1
+        watch.send(lines[18])
+        until(lambda: watch.metric("skipped_messages_total", reason="late") == 1)
     assert [row["row"] for row in watch.records()] == [1, 2, 3]
 
 

@@ -137,6 +137,18 @@ def test_one_assets_fault_is_known_to_all_and_to_those_that_join():
     }
 
 
+@pytest.mark.parametrize(
+    ("channels", "options"), [(8, {"method": "paper"}), (160, {"clusters": 16})]
+)
+def test_other_metrics_name_faults_too(channels, options):
+    run = simulate.machine(1200, channels)
+    x, y, pattern = run.conditions, run.responses, 2 * np.pad(FOULING, (0, channels - 8))
+    monitor = sj.Monitor(**options).fit(x[:1000], y[:1000])
+    monitor.learn_fault("fouling", x[1000:1100], y[1000:1100] + pattern)
+    names = [name_of(monitor, (x[1100:], y[1100:] + np.roll(pattern, by))) for by in (0, 3)]
+    assert names == ["fouling", None]
+
+
 def test_the_pure_function_sharpens_a_model():
     run = simulate.machine(656)
     x, y = run.conditions, run.responses

@@ -153,16 +153,14 @@ class Messages(Source):
 
     def attach(self, broker: "Broker", outbox: Outbox | None) -> None:
         """Give it the broker before that starts, whose clock goes on from the journal's."""
-        self.broker, self.outbox = broker, outbox
+        self._broker, self._outbox = broker, outbox
         broker.clock = max(self.clock, self._journal.last_clock())
 
     def __iter__(self) -> Iterator[Chunk | None]:
         pause = 0.0
         while True:
             time.sleep(pause)
-            if self.broker.failure:
-                raise self.broker.failure
-            now, (cells, drained) = self.broker.clock, self._gathered()
+            now, (cells, drained) = self._broker.clock, self._gathered()
             began = time.monotonic()
             if drained:
                 self.clock = max(self.clock, now)
@@ -178,7 +176,7 @@ class Messages(Source):
             for packet, flags, name, payload in messages:
                 topic = name.decode()
                 count += 1 + len(payload) // 256
-                if self.outbox is not None and self.outbox.owns(topic):
+                if self._outbox is not None and self._outbox.owns(topic):
                     continue
                 if flags & journal.OVERSIZED:
                     source = f"a message on {topic[:120]!r}"

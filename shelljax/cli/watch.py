@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import os
 import shutil
 import signal
@@ -91,20 +90,12 @@ def watch(
 
             session = _session(loaded, state, broker.get("client_id")) if topics else None
             link = Broker(address, session, topics, log, outbox, MAX_LINE_BYTES, tally.tell)
+            running.broker = link
         if metrics:
             from shelljax.live.metrics import served
 
-            def totals() -> dict[str, float]:
-                return {
-                    "rows": running.rows,
-                    "lag_seconds": running.lag,
-                    "last_save_timestamp_seconds": running.saved_at,
-                    "broker_connected": link.connected if link else math.nan,
-                }
-
-            terminal.note(
-                f"Metrics at {stack.enter_context(served(metrics, board, tally, totals))}"
-            )
+            url = stack.enter_context(served(metrics, board, tally, running.totals))
+            terminal.note(f"Metrics at {url}")
         if link and log:
             if isinstance(source, sources.Messages):
                 # The journal belongs to a state, which must be there before anything is in it.

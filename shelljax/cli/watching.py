@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -25,6 +25,9 @@ from shelljax.live.outbox import Outbox
 from shelljax.live.tally import Tally
 from shelljax.store.migrations import as_array
 from shelljax.tables import Chunk
+
+if TYPE_CHECKING:
+    from shelljax.live.broker import Broker
 
 # The assets that an event's line names, of those that share it.
 _MOST_SHARERS = 50
@@ -46,6 +49,7 @@ class Watch:
     events: bool
     silences: bool
     outbox: Outbox | None = None
+    broker: "Broker | None" = None
     rows: int = 0
     lag: float = math.nan
     saved_at: float = math.nan
@@ -56,7 +60,7 @@ class Watch:
         for chunk in self.source:
             self._judge(chunk)
             self._report()
-            while self.outbox and len(self.outbox) > _MOST_UNPUBLISHED and not stops:
+            while self._held_up() and not stops:
                 time.sleep(0.1)
             if stops:
                 break
@@ -74,6 +78,20 @@ class Watch:
         if not self.state:
             self._judge(self.source.rest())
             self._report()
+
+    def _held_up(self) -> bool:
+        if self.broker and self.broker.failure:
+            raise self.broker.failure
+        return self.outbox is not None and len(self.outbox) > _MOST_UNPUBLISHED
+
+    def totals(self) -> dict[str, float]:
+        """The metrics that are not by asset, NaN where there is none."""
+        return {
+            "rows": self.rows,
+            "lag_seconds": self.lag,
+            "last_save_timestamp_seconds": self.saved_at,
+            "broker_connected": self.broker.connected if self.broker else math.nan,
+        }
 
     def save(self) -> None:
         """Write the state, with the rows that wait and the events that are not yet published."""

@@ -146,6 +146,14 @@ def test_faults_that_last_get_an_average_that_is_saved_with_the_stream(draw, tmp
     np.testing.assert_allclose(rest.score, whole.score[250:], atol=ROUNDING)
 
 
+def test_the_pure_function_adds_weights_for_the_faulty_channel():
+    run = simulate.machine(256).with_fault(simulate.Fault(start=200, size=3, channels=[1]))
+    config = monitor.Config(clusters=12, false_alarm_rate=0.05)
+    found = quick.jit(learning.sharpen)(config, run.conditions, run.responses, run.faulty)
+    assert found.focus.weights[0].argmax() == 1
+    assert found.channel_weights == 1
+
+
 def test_a_gradient_passes_through_each_part_that_is_estimated_again():
     run = simulate.machine(160, 4, 2, lag=3.0)
     x, y = run.conditions, run.responses

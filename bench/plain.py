@@ -112,9 +112,9 @@ def bootstrap(model, conditions, responses, at, resamples, hoisted):
         )
         basis = root * vectors - share[:, None] * (root * vectors).sum(axis=0)
         toward = (anchor - variogram(at, centroids, manifold.length_scales)) @ basis
+        values = np.maximum(values, 0) + 1e-6 * population[:, 0] @ anchor  # The same jitter.
         return [
-            part.astype(np.float32)
-            for part in (basis.T, 1 / (1 / ratio + np.maximum(values, 0)[:, None]), toward)
+            part.astype(np.float32) for part in (basis.T, 1 / (1 / ratio + values[:, None]), toward)
         ]
 
     rng, factors, total = np.random.default_rng(0), factorize(), 0

@@ -111,6 +111,7 @@ class Judge:
             return Judged(chunk, None, None, None, known)
         width = len(self.model.conditions)
         cells = self.modes.decode(chunk.values[:, :width], self.model.conditions)
+        responses: Any
         parts = cells if width else None, chunk.values[:, width:], chunk.time
         if chunk.asset is not None and len({*map(len, known.values())}) == 1:
             # One array for all the assets spares the fleet a look at each.

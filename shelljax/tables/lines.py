@@ -147,7 +147,7 @@ class LineParser:
         if self._decimal and len(keys.time) == 1 and keys.tag and self._separator != " ":
             # A blank cell is put after each line's own, for the columns that it lacks.
             self._layout = names = list(record)
-            self._plain = itemgetter(*(names.index(n) if n else -1 for n in wanted))  # type: ignore[assignment]
+            self._plain = itemgetter(*(names.index(n) if n else -1 for n in wanted))
         return True
 
     def _took_plainly(self, line: bytes) -> bool:

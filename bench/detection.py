@@ -1,16 +1,13 @@
 """Detection on public data: `python -m bench.detection --data DIR`."""
 
-import argparse
-import warnings
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import shelljax as sj
 from bench import public_sets, turbines
-from bench.harness import header, line
+from bench.harness import header, line, on_data
 from bench.peers import PEERS
 from shelljax.core import clusterer, kriging
 
@@ -187,12 +184,4 @@ def power_plant(data):
 
 
 if __name__ == "__main__":
-    every = wind_turbines, flow_rig, skab, sets, turbine_years, power_plant
-    parts = {part.__name__: part for part in every}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", sj.DataWarning)
-    for name in arguments.only:
-        parts[name](arguments.data)
+    on_data(__doc__, wind_turbines, flow_rig, skab, sets, turbine_years, power_plant)

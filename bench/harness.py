@@ -1,13 +1,17 @@
 """Timing, memory and tables for the benchmarks."""
 
+import argparse
 import os
 import platform
 import resource
 import statistics
 import time
+import warnings
 from pathlib import Path
 
 import jax
+
+import shelljax as sj
 
 
 def once(work):
@@ -56,3 +60,15 @@ def header(*names):
 
 def line(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def on_data(about, *every):
+    """Run the parts that the command line names, or all, each on the folder of public data."""
+    parts = {part.__name__: part for part in every}
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", sj.DataWarning)
+    for name in arguments.only:
+        parts[name](arguments.data)

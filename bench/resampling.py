@@ -1,15 +1,11 @@
 """The bootstrap against known truth and a plant: `python -m bench.resampling --data DIR`."""
 
-import argparse
-import warnings
-from pathlib import Path
-
 import numpy as np
 from scipy.signal import lfilter
 
 import shelljax as sj
 from bench import public_sets, turbines
-from bench.harness import header, line
+from bench.harness import header, line, on_data
 from shelljax import simulate
 
 
@@ -119,11 +115,4 @@ def wind_turbines(data):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (dispersion, drift, wind_turbines)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", sj.DataWarning)
-    for name in arguments.only:
-        parts[name](arguments.data)
+    on_data(__doc__, dispersion, drift, wind_turbines)

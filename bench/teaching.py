@@ -1,17 +1,13 @@
 """Learned weights and known faults: `python -m bench.teaching --data DIR`."""
 
-import argparse
-import warnings
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import shelljax as sj
-from bench import public_sets
+from bench import public_sets, turbines
 from bench.detection import fitted
-from bench.harness import header, line
+from bench.harness import header, line, on_data
 from shelljax import simulate
 from shelljax.model import _descent, weights
 from shelljax.model import monitor as pure
@@ -125,17 +121,37 @@ def simulated_weights(_):
     line("8 irrelevant", f"at most {max(found[2:]):.3f}")
 
 
-def gradients(_):
-    """Descend on held-out likelihood through each part, fit again, and judge that on new rows."""
-    header("Gradient through", "Error of the new fit / that of a plain one, on 3 machines")
-
-    def error(options, run):
-        monitor = sj.Monitor(clusters=64, **options).fit(
-            run.conditions[:2000], run.responses[:2000]
+def _lagging(data):
+    """Three machines of each kind, as conditions, responses, and what a fit should expect."""
+    kinds = {}
+    for name, lag in (("One lag", 8.0), ("A lag for each channel", np.geomspace(2, 60, 8))):
+        runs = (
+            simulate.machine(6000, 8, 2, irrelevant=3, dwell=20, lag=lag, seed=s, unit=s)
+            for s in range(3)
         )
-        x, y = run.conditions[2000:], run.responses[2000:]
+        kinds[name] = [(run.conditions, run.responses, run.truth) for run in runs]
+    kinds["Wind turbines"] = []
+    for name in turbines.NAMES:
+        year = next(public_sets.wind_turbine(data, name))
+        rows = np.flatnonzero(~year.near_failure)[:6000]
+        x, y = (part[rows] for part in (year.conditions, year.responses))
+        x, y = ((part - np.nanmean(part, 0)) / np.nanstd(part, 0) for part in (x, y))
+        kinds["Wind turbines"].append((x, y, y))
+    return kinds
+
+
+def gradients(data):
+    """Descend on held-out likelihood through each part, fit again, and judge that on new rows."""
+    kinds = _lagging(data)
+    header("Error over a plain fit's, with the gradient through", *kinds)
+
+    def error(options, x, y, truth):
+        monitor, new = (
+            sj.Monitor(clusters=64, **options).fit(x[:2000], y[:2000]),
+            (x[2000:], y[2000:]),
+        )
         return np.sqrt(
-            np.nanmean((monitor.score(x, y).by_channel(x, y).expected - run.truth[2000:]) ** 2)
+            np.nanmean((monitor.score(*new).by_channel(*new).expected - truth[2000:]) ** 2)
         )
 
     def learner(again):
@@ -161,29 +177,20 @@ def gradients(_):
         "And the whitening": lambda model, _, *rows: weights.rewhiten(model, *rows),
         "And two time constants": weights.retime,
     }
-    runs = [
-        simulate.machine(6000, 8, 2, irrelevant=3, dwell=20, lag=8.0, seed=s, unit=s)
-        for s in range(3)
-    ]
-    plain = [error({}, run) for run in runs]
     for name, again in ways.items():
-        learn, ratios = learner(again), []
-        for run, before in zip(runs, plain, strict=True):
-            conditions, constants = (part.tolist() for part in learn(run.conditions, run.responses))
-            lags = constants if again is weights.retime else "auto"
-            ratios.append(error({"condition_weights": conditions, "lags": lags}, run) / before)
-        line(name, ", ".join(f"{ratio:.2f}" for ratio in ratios))
+        learn, cells = learner(again), []
+        for machines in kinds.values():
+            ratios = []
+            for x, y, truth in machines:
+                conditions, constants = (part.tolist() for part in learn(x, y))
+                options = {
+                    "condition_weights": conditions,
+                    "lags": constants if again is weights.retime else "auto",
+                }
+                ratios.append(error(options, x, y, truth) / error({}, x, y, truth))
+            cells.append(", ".join(f"{ratio:.2f}" for ratio in ratios))
+        line(name, *cells)
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (learned_weights, known_faults, simulated_weights, gradients)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", sj.DataWarning)
-    for name in arguments.only:
-        parts[name](arguments.data)
+    on_data(__doc__, learned_weights, known_faults, simulated_weights, gradients)

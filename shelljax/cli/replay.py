@@ -26,6 +26,7 @@ class _Trail:
     def __init__(self, floor: int = _NO_TIME, recent: Any = ()) -> None:
         self.floor = floor
         self.recent = deque((time, checksum) for time, checksum in recent)
+        self.strays: deque[tuple[int, int]] = deque(maxlen=_RECENT_ROWS)
         # What a replay may hold. It is emptied once the stream has passed the saved state.
         self._awaited = Counter(self.recent)
         self._old_floor = floor
@@ -37,7 +38,12 @@ class _Trail:
             return False
         self.recent.append((time, checksum))
         while len(self.recent) > _RECENT_ROWS or self.recent[0][0] < time - _HOUR:
-            self.floor = max(self.floor, self.recent.popleft()[0])
+            oldest = self.recent.popleft()
+            # A row from a broken clock must not pass all that follow it for seen.
+            if oldest[0] > time + _HOUR:
+                self.strays.append(oldest)
+            else:
+                self.floor = max(self.floor, oldest[0])
         return True
 
     def _was_seen(self, row: tuple[int, int]) -> bool:
@@ -82,10 +88,12 @@ class Replay:
     def marks(self) -> dict[str, np.ndarray]:
         """The trails, as arrays to attach to the state file."""
         trails = self._trails.values()
-        recent = [row for trail in trails for row in trail.recent]
+        recent = [row for trail in trails for row in (*trail.strays, *trail.recent)]
         return {
             "seen.assets": as_array(list(self._trails)),
             "seen.floors": np.array([trail.floor for trail in trails], np.int64),
-            "seen.counts": np.array([len(trail.recent) for trail in trails], np.int64),
+            "seen.counts": np.array(
+                [len(one.strays) + len(one.recent) for one in trails], np.int64
+            ),
             "seen.recent": np.array(recent, np.int64).reshape(-1, 2),
         }

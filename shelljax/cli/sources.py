@@ -42,7 +42,8 @@ class Source:
         others = judge.model.metadata.get(reading.KEY, {}).get(reading.OTHER_TAGS, [])
         assets = fleet.assets if isinstance(judge.model, sj.Fleet) else [""]
         self._reader = Reader([*judge.columns, *others], assets, options, judge.modes)
-        self._rows = Assembler(self._reader, len(judge.columns), wait, fleet._live.stream.last_time)
+        pace = fleet._live.stream.last_time, fleet._live.fitted.models.clock.interval
+        self._rows = Assembler(self._reader, len(judge.columns), wait, *pace)
         self._rows.resume(marks, replays=replays)
         self.clock = float(marks["feed.clock"][0]) if "feed.clock" in marks else 0.0
         if "feed.modes" in marks:

@@ -118,7 +118,7 @@ def watch(
             link.stop()
         if source.changed or (outbox is not None and state):
             running.save()
-        elif outbox and (lost := len(outbox.events())):
+        if outbox and not state and (lost := len(outbox.events())):
             terminal.note(f"{lost:,} events were not published. With --state they would be kept.")
         source.sum_up()
         tally.sum_up()
@@ -127,8 +127,8 @@ def watch(
 def _require(flag: str, given: object, module: str) -> None:
     if given and not find_spec(module):
         raise InputError(
-            f"{flag} needs the live extra. Install it with: pip install 'shelljax[live]', or from "
-            "a clone: pip install '.[live]'"
+            f"{flag} needs the extra shelljax[live]. Install it from a clone with: pip install "
+            "'.[live]', or add its parts: pip install paho-mqtt prometheus-client"
         )
 
 

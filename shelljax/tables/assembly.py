@@ -18,6 +18,14 @@ from shelljax.tables.readings import Reader, Readings, Skip
 _NONE, _DAY = np.iinfo(np.int64).min, 86_400_000_000
 # Rows beyond this many cells, some 20 MB, do not get to wait their time.
 MOST_CELLS = 2**21
+# A row that comes this many intervals after the last, and an hour, may be from a wrong clock. It is
+# believed once as many rows have followed it.
+_LEAP = 10
+
+
+def _tomorrow() -> int:
+    """No time zone is further ahead."""
+    return int(np.datetime64("now", "us").astype(np.int64)) + _DAY
 
 
 class _Rows(NamedTuple):
@@ -36,8 +44,10 @@ class _Rows(NamedTuple):
 class Assembler:
     """Rows need the first `width` of the reader's tags. The others only open rows."""
 
-    def __init__(self, reader: Reader, width: int, wait: float, answered: np.ndarray) -> None:
-        """`answered` is the latest time that each asset has been judged at."""
+    def __init__(
+        self, reader: Reader, width: int, wait: float, answered: np.ndarray, interval: np.ndarray
+    ) -> None:
+        """By asset, `answered` is the latest time judged, and `interval` its usual seconds."""
         self._reader, self._width, self._wait = reader, width, wait
         limit, assets = reader.options.fill_limit, len(reader.assets)
         self._filler = Filler(width, DEFAULT_FILL_LIMIT if limit is None else limit)
@@ -47,6 +57,11 @@ class Assembler:
         # The place and copy of each asset's last row; the time, hour and copy of each tag's last.
         self._closed = np.zeros((assets, 2), np.int64)
         self._closed[:, 0] = np.where(np.isnat(answered), _NONE, long.place(self._answered, False))
+        self._far = np.maximum(np.nan_to_num(_LEAP * 1e6 * interval, nan=_DAY), _DAY / 24).astype(
+            int
+        )
+        # The time before each asset's last leap, and the rows until that is believed.
+        self._leap = np.zeros((assets, 2), np.int64)
         self._latest = np.zeros((assets * len(reader.tags), 3), np.int64)
         self._latest[:, 0] = _NONE
         self._replayed = self._latest[:, 0].copy()
@@ -59,7 +74,7 @@ class Assembler:
     def marks(self) -> dict[str, np.ndarray]:
         """All that it remembers, as arrays."""
         own: dict[str, np.ndarray] = {"closed": self._closed, "latest": self._latest}
-        own |= {"answered": self._answered}
+        own |= {"answered": self._answered, "leap": self._leap}
         own |= {"last": self._filler.last, "age": self._filler.age} | self._rows._asdict()
         return {f"long.{name}": part.copy() for name, part in own.items()}
 
@@ -71,7 +86,7 @@ class Assembler:
         # Whole rows may have been judged since.
         current = own["answered"] >= self._answered
         self._closed[current], self._latest = own["closed"][current], own["latest"]
-        self._filler.last, self._filler.age = own["last"], own["age"]
+        self._filler.last, self._filler.age, self._leap = own["last"], own["age"], own["leap"]
         self._rows = _Rows(*(own[name] for name in _Rows._fields))
         self._rows = self._rows.only(current[self._rows.key[:, 0]])
         if replays:
@@ -92,16 +107,39 @@ class Assembler:
 
     def _far_ahead(self, asset: np.ndarray, time: np.ndarray) -> np.ndarray:
         """One reading from a broken clock would make all that follow it late."""
-        ahead: np.ndarray = time > np.datetime64("now", "us").astype(np.int64) + _DAY
+        ahead: np.ndarray = time > _tomorrow()
         if ahead.any():
-            usual = np.full(len(self._closed), np.iinfo(np.int64).max - 31 * _DAY)
+            usual = np.full(len(self._closed), np.iinfo(np.int64).max // 2)
             np.minimum.at(
                 usual, np.append(asset, self._rows.key[:, 0]), np.append(time, self._rows.time)
             )
             ahead &= (
-                time > np.where(self._answered > _NONE, self._answered, usual)[asset] + 30 * _DAY
+                time
+                > np.where(self._answered > _NONE, self._answered, usual)[asset]
+                + self._far[asset]
+                + _DAY
             )
         return ahead
+
+    def _take_back_leaps(self, asset: np.ndarray, time: np.ndarray) -> None:
+        """If the feed goes on from before a leap, that was a stray, and makes nothing late."""
+        (before, doubts), last = self._leap[asset].T, long.moment(self._closed[asset, 0])
+        within = (time > before) & (time + self._far[asset] // 2 < last)
+        wrong = np.unique(asset[(doubts > 0) & within])
+        self._closed[wrong, 0], self._leap[wrong, 1] = long.place(self._leap[wrong, 0], False), 0
+
+    def _note_leaps(self, rows: _Rows) -> None:
+        """`rows` are about to be answered, and are sorted by asset."""
+        asset = rows.key[:, 0]
+        last = self._closed[asset, 0]
+        # With no row before it, only a time in the future is suspect.
+        before = np.where(
+            last > _NONE, long.moment(last), np.where(rows.time > _tomorrow(), 0, rows.time)
+        )
+        before = np.where(np.diff(asset, prepend=-1) == 0, np.roll(rows.time, 1), before)
+        np.subtract.at(self._leap[:, 1], asset, 1)
+        leaps = rows.time - before > self._far[asset]
+        self._leap[asset[leaps], 0], self._leap[asset[leaps], 1] = before[leaps], _LEAP
 
     def _numbered(self, series: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Each reading's time, whether its hour is a repeated one, and its copy."""
@@ -121,12 +159,13 @@ class Assembler:
         at = np.flatnonzero(~ahead)
         if not len(at := at[self._new(series[at], time[at])]):
             return
+        self._take_back_leaps(asset[at], time[at])
         marks = self._numbered(series[at], time[at])
         key = np.column_stack([asset[at], long.place(marks[:, 0], marks[:, 1]), marks[:, 2]])
         place, copy = self._closed[key[:, 0]].T
         late = (key[:, 1] < place) | (key[:, 1] == place) & (key[:, 2] <= copy)
         for where in dict.fromkeys(source[at[late & (tag[at] < self._width)]]):
-            skip("late", where, "its row has been answered; --wait sets how long rows wait")
+            skip("late", where, "its row, or a later one, has been answered; see --wait")
         at, key = at[~late], key[~late]
         self._latest[series[at]] = marks[~late]
 
@@ -162,6 +201,7 @@ class Assembler:
         if not (done := place < first_held[asset]).any():
             return None
         rows, self._rows = rows.only(done), rows.only(~done)
+        self._note_leaps(rows)
         rows = rows.only(np.lexsort(rows.key.T[[0, 2, 1]]))
         asset = rows.key[:, 0]
         self._closed[asset] = rows.key[:, 1:]

@@ -124,6 +124,11 @@ def place(time: np.ndarray, again: np.ndarray | bool) -> np.ndarray:
     return time + (time // _HOUR + again) * _HOUR
 
 
+def moment(place: np.ndarray) -> np.ndarray:
+    """The microseconds at a `place`."""
+    return place // (2 * _HOUR) * _HOUR + place % _HOUR
+
+
 def _in_time_order(readings: Iterator[pl.DataFrame], direction: int) -> Iterator[pl.DataFrame]:
     """Sort readings through the disk, and number the pivoted row that each belongs to."""
     time = pl.col("time")
@@ -145,8 +150,8 @@ def _in_time_order(readings: Iterator[pl.DataFrame], direction: int) -> Iterator
             part = part.reverse() if direction < 0 else part
             series = part.select(pl.struct("asset", "tag").rank("dense")).to_series().to_numpy()
             given = np.pad(part["time"].to_numpy().view(np.int64)[:, None], ((0, 0), (0, 2)))
-            moment, again, copy = numbered(series, given, in_order=direction != 0).T
-            part = part.with_columns(place=place(moment, again), copy=copy)
+            micros, again, copy = numbered(series, given, in_order=direction != 0).T
+            part = part.with_columns(place=place(micros, again), copy=copy)
             key = ["place", "copy", "asset"]
             yield part.sort(key).with_columns(row=pl.struct(key).rle_id())
 

@@ -93,7 +93,10 @@ class Decoder:
             record = json_record(text)
             if not (cells := reader.cells(source, record, reader.keys(record))):
                 raise BadLine("neither a value nor any of the channels is there")
+            if any(one[4].startswith(("{", "[")) for one in cells):
+                raise BadLine("a value is itself an object or a list")
         else:
+            text = text.strip('"')
             cells = [(source, "", "", "", text, "")]
         _, _, asset, tag, value, _ = cells[0]
         if tag and (asset or not reader.options.asset):
@@ -105,7 +108,7 @@ class Decoder:
                 raise BadLine(f"the model has no tag {tag[:80]!r}", "unknown")
             if value is text and not self._is_value(text, at):
                 raise BadLine(f"{text[:40]!r} is no number")
-            cells = [(*cells[0][:3], tag, value.strip('"'), cells[0][5])]
+            cells = [(*cells[0][:3], tag, value, cells[0][5])]
         if not asset and reader.options.asset:
             known = (level for level in reversed(levels) if reader.find_asset(level) >= 0)
             if not (asset := next(known, "")):

@@ -106,12 +106,11 @@ class Reader:
         return Keys(times, asset, tag, value, quality, ())
 
     def cells(self, source: object, record: Mapping[str, str], keys: Keys) -> list[Cells]:
-        """The readings in a record. A whole row gives one for each tag, blank where it has none."""
+        """The readings in a record. A row gives one for each tag that it has."""
         time = " ".join([record[name] for name in keys.time])
         asset = record[keys.asset] if keys.asset else ""
         if keys.channels:
-            row = dict.fromkeys(self.tags, "") | {tag: record[name] for name, tag in keys.channels}
-            return [(source, time, asset, tag, value, "") for tag, value in row.items()]
+            return [(source, time, asset, tag, record[name], "") for name, tag in keys.channels]
         if keys.value is None:
             return []
         tag, quality = (record[name] if name else "" for name in (keys.tag, keys.quality))

@@ -106,6 +106,14 @@ def _strptime(cells: pl.Series, pattern: str) -> Shaped[np.ndarray, " rows"]:
 
 def to_times(cells: pl.Series, form: str) -> Shaped[np.ndarray, " rows"]:
     """The cells as datetime64[us], NaT where unreadable. Times with an offset become UTC."""
+    times = _any_times(cells, form)
+    # Python's datetime has no others.
+    return np.where(
+        (times >= np.datetime64("0001")) & (times < np.datetime64("10000")), times, _NAT
+    )
+
+
+def _any_times(cells: pl.Series, form: str) -> Shaped[np.ndarray, " rows"]:
     if cells.dtype == pl.Date or cells.dtype == pl.Datetime:
         return cells.to_numpy().astype("datetime64[us]")
     if form in _COUNTS:

@@ -118,6 +118,18 @@ def test_it_waits_for_a_broker_and_comes_back_after_a_restart(plant, tmp_path):
     assert "No connection" in watch.said("Trying again")
 
 
+def test_events_that_could_not_be_published_are_owned_up_to_or_kept(cli, plant, tmp_path):
+    server, text = Server("amqtt", tmp_path), plant.rows[:200].write_csv()
+    words = "watch", plant.model, "--mqtt", server.url, "--publish", "out"
+    assert "events were not published" in cli(*words, input=text).stderr
+    cli(*words, "--state", tmp_path / "state", input=text)
+    with server, client(server, "out/events") as reader:
+        cli(*words, "--state", tmp_path / "state", input="")
+        until(
+            lambda: ("closed", "100") in [(one["event"], one["id"]) for _, one, _ in reader.heard]
+        )
+
+
 def test_tls_is_verified_and_the_password_is_never_shown(cli, plant, tmp_path, monkeypatch):
     authority, secret = trustme.CA(), "s3cret-word"
     authority.cert_pem.write_to_path(ca := tmp_path / "ca.pem")

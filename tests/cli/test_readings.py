@@ -155,6 +155,25 @@ def test_text_modes_and_ignored_tags_are_taken_as_in_the_history(cli, plant, tmp
     ].to_list()
 
 
+def test_a_fleet_with_text_modes_is_judged_tick_by_tick(cli, fleet, tmp_path):
+    rows = fleet.rows.with_columns(
+        pump=pl.Series(np.where(np.arange(1200) // 40 % 2, "big", "small"))
+    )
+    rows[:200].write_csv(tmp_path / "old.csv")
+    cli(
+        "fit",
+        tmp_path / "old.csv",
+        "--conditions",
+        "load,pump",
+        "--asset",
+        "unit",
+        "-o",
+        model := tmp_path / "m",
+    )
+    got = records(cli("watch", model, input=rows[:2].write_csv()))
+    assert [row["score"] is None for row in got] == [False, False]
+
+
 def test_answers_reach_a_running_watch(cli, plant, tmp_path):
     later = pl.int_range(600) >= 450
     rows = plant.rows.with_columns(

@@ -65,6 +65,16 @@ def test_without_times_every_row_is_new(cli, plant, tmp_path):
     assert "Without a time column" in again.stderr
 
 
+def test_one_row_from_the_future_does_not_pass_later_rows_for_seen(cli, plant, tmp_path):
+    lines = plant.new.read_text().splitlines(keepends=True)
+    lines[5] = lines[5].replace("2024", "2099", 1)
+    words = ("watch", plant.model, "--state", tmp_path / "state")
+    cli(*words, input="".join(lines[:281]))
+    assert [row["row"] for row in records(cli(*words, input="".join(lines[:291])).stdout)] == [
+        *range(280, 290)
+    ]
+
+
 def test_state_of_another_model_is_refused(cli, plant, fleet, tmp_path):
     cli("watch", plant.model, "--state", tmp_path / "state", input=plant.rows[:1].write_csv())
     assert "not a state" in cli("watch", fleet.model, "--state", tmp_path / "state", code=2).stderr

@@ -10,7 +10,9 @@ from shelljax.tables.readings import Reader, Readings
 
 def parts():
     reader = Reader(["a", "b"], ["p", "q"], ReadOptions(asset="asset"), Modes())
-    return reader, assembly.Assembler(reader, 2, 5.0, np.full(2, "NaT", "datetime64[us]"))
+    return reader, assembly.Assembler(
+        reader, 2, 5.0, np.full(2, "NaT", "datetime64[us]"), np.full(2, 60.0)
+    )
 
 
 @pytest.mark.parametrize("limit", [0, 2])
@@ -45,6 +47,45 @@ def test_rows_that_never_complete_take_bounded_memory(monkeypatch):
         answered += rows.ready(0).values[:, 0].tolist()
         assert len(rows.marks()["long.values"]) == 100
     assert answered + rows.ready(5).values[:, 0].tolist() == list(range(2000))
+
+
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.parametrize("days", [0.5, 29, 30_000])
+def test_a_stray_time_makes_nothing_late(first, days):
+    (_, rows), skipped, answered, both = parts(), [], [], np.arange(2)
+    times = list(np.datetime64("now", "us") + np.arange(-9, 0).astype("timedelta64[m]"))
+    stray = times[-1] + np.timedelta64(int((days + first) * 24), "h")
+    for time in [*times[: 4 * (not first)], stray, *times[4 * (not first) :], times[5]]:
+        readings = Readings(0 * both, np.full(2, time), 0 * both, both, 1.0 * both)
+        rows.add(readings, 0, lambda why, *_: skipped.append(why))
+        answered += [*getattr(rows.ready(0), "time", ())]
+    assert [time for time in answered if time != stray] == times
+    assert skipped.count("late") == 1
+
+
+def test_rows_from_two_senders_are_one_row():
+    reader, rows = parts()
+    decoder = messages.Decoder(reader, 5.0, {})
+    for payload in (b'{"time": "2024-01-01", "a": 1}', b'{"time": "2024-01-01", "b": 2}'):
+        assert rows.ready(0) is None
+        cells = decoder.decode("p", payload, (1, False, False), (0, 0.0), pytest.fail)
+        rows.add(reader.read(cells, ".", pytest.fail), 0, pytest.fail)
+    assert rows.ready(0).values.tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize(
+    "payload", [b'{"time": -1e11, "a": 1}', b'{"time": "0000-01-01", "a": 1}', b'{"a": {"v": 1}}']
+)
+def test_impossible_times_and_nested_values_are_malformed(payload):
+    (reader, _), skipped = parts(), []
+
+    def skip(why, *_):
+        skipped.append(why)
+
+    cells = messages.Decoder(reader, 5.0, {}).decode(
+        "p", payload, (1, False, False), (0, 0.0), skip
+    )
+    assert (len(reader.read(cells, ".", skip).time), skipped) == (0, ["malformed"])
 
 
 def test_messages_are_remembered_within_bounds_and_over_a_restart(monkeypatch):

@@ -74,9 +74,9 @@ class Event:
     kind: str
     open: bool
     severity: float = field(default=math.nan, kw_only=True)
-    channels: tuple[Blame, ...]
     resembles: str | None = field(default=None, kw_only=True)
     shared_by: tuple[str, ...] = field(default=(), kw_only=True)
+    channels: tuple[Blame, ...]
 
     @property
     def id(self) -> str:

@@ -7,6 +7,7 @@ import shelljax as sj
 from shelljax import simulate
 from shelljax.model import monitor as pure
 from tests import quick
+from tests.rounding import ROUNDING
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
 FOULING = 0.1 * np.array([4, 0, -3, 0, 3, 0, 0, 0])
@@ -159,5 +160,5 @@ def test_the_pure_function_sharpens_a_model():
         return [pure.scan(m, pure.init(m), x[456:], y[456:] + FOULING)[1].score for m in both]
 
     before, after = scores(quick.jit(pure.fit)(pure.Config(), x[:256], y[:256]))
-    assert (after >= before).all()
-    assert after.mean() > before.mean()
+    assert (after >= before - ROUNDING).all()
+    assert after.mean() > before.mean() + ROUNDING

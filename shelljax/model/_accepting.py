@@ -1,5 +1,6 @@
 """The user's word that some channels' present behaviour is normal."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
@@ -24,7 +25,7 @@ def forget(model: Model, state: State, channels: Bool[Array, " channels"]) -> St
     return state._replace(
         trend=state.trend._replace(average=state.trend.average - (theirs * factors)[0]),
         channels=_channels.without(learned, state.channels, channels),
-        focus=jnp.where(channels.any(), 0, state.focus),
+        focus=jax.tree.map(lambda averages: jnp.where(channels.any(), 0, averages), state.focus),
     )
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,8 @@ class Model(NamedTuple):
     """A fitted monitor: a pytree of arrays, whose parts are not yet a stable interface.
 
     Only `config` and `summary` are. `rounding` is extra noise on each channel, as a standard
-    deviation, for data that arrives more coarsely rounded than the history.
+    deviation, for data that arrives more coarsely rounded than the history. With nothing taught,
+    `faults` and the parts named `focus` are either empty or None.
     """
 
     config: Config
@@ -131,7 +132,13 @@ def fit(
     conditions, responses = jax.lax.stop_gradient(as_rows(conditions, responses))
     if len(responses) < FEWEST_ROWS:
         raise InputError(f"A fit needs at least {FEWEST_ROWS} rows, and has {len(responses)}.")
-    return with_workings(Stages(), config, conditions, responses, elapsed, responses.shape[1])[0]
+    model = with_workings(Stages(), config, conditions, responses, elapsed, responses.shape[1])[0]
+    # `lax.map` cannot batch an empty array, so what has not been taught is None instead.
+    nothing: Any = None
+    if config.focus is None:
+        calibration = model.calibration._replace(focus=nothing)
+        model = model._replace(config=replace(model.config, focus=None), calibration=calibration)
+    return model._replace(faults=nothing)
 
 
 def with_workings(

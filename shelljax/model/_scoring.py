@@ -3,6 +3,7 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Int8
@@ -119,7 +120,7 @@ def init(model: Model) -> State:
         alarm.init(model.config.alarms, floor.dtype),
         _lags.init(model.lags),
         _channels.init(len(floor), floor.dtype),
-        jnp.zeros_like(model.calibration.focus.gain),
+        jax.tree.map(jnp.zeros_like, getattr(model.calibration.focus, "gain", None)),
     )
 
 
@@ -155,7 +156,7 @@ def _taught(
             config.focus, model.calibration.focus, state, rows, counts, fresh
         )
         row = jnp.maximum(row, seen)
-    if not len(model.faults.scale):
+    if model.faults is None or not len(model.faults.scale):
         return state, row, trend, jnp.zeros(sums, row.dtype)
     *scores, likeness = _faults.look(model.faults, residuals.whitened, distances.average)
     earned = [_faults.as_distance(*pair) for pair in zip(_shells(model), scores, strict=True)]

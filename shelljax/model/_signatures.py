@@ -160,6 +160,8 @@ def learn_fault(
     rows = _residuals.read(model, conditions, responses, elapsed)[1]
     signature, differs = learn(model, examples(model, rows))
     added = seen_by(model, (signature * differs)[None])
+    if model.faults is None:
+        return model._replace(faults=added)
     return model._replace(
         faults=jax.tree.map(lambda *parts: jnp.concatenate(parts), model.faults, added)
     )

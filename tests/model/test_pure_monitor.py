@@ -97,3 +97,13 @@ def test_synthetic_truth(channels):
     spiked = test.responses[:4096] + 0.6 * (np.arange(channels) == 3)
     result = fitted.score(test.conditions[:4096], spiked)
     assert np.mean(result.score > result.limit) > 0.5
+
+
+def test_models_and_states_can_be_mapped_in_batches():
+    def start(rows):
+        model = monitor.fit(monitor.Config(), *rows)
+        return model, monitor.init(model)
+
+    rows = np.zeros((4, 64, 1), np.float32), np.zeros((4, 64, 3), np.float32)
+    model, state = jax.eval_shape(lambda rows: jax.lax.map(start, rows, batch_size=2), rows)
+    assert model.summary.ok.shape == state.alarm.alarm.shape == (4,)

@@ -143,8 +143,7 @@ def _events(fitted: Fitted, before: Stream, outcome: Outcome, named: bool) -> li
     alike = naming.resembled(take(fitted.signatures, assets), table.likeness, table.spans.alarms)
     faults = [*fitted.faults, None]
     elsewhere = take(before.open, ~np.isin(before.open.spans.asset, outcome.given.assets))
-    others = before.closed, siblings.traces(elsewhere)
-    shared = siblings.shared_by(table, others, sibling_rule(fitted))
+    shared = siblings.shared_by(table, before.closed, elsewhere, sibling_rule(fitted))
     found = describe(
         table, still_open, blame, names, channels, [faults[at] for at in alike], shared
     )

@@ -15,7 +15,7 @@ from shelljax.live import journal
 from shelljax.live.outbox import Outbox
 from shelljax.live.tally import Tally
 from shelljax.store.migrations import as_array
-from shelljax.tables import MAX_LINE_BYTES, Chunk, LineParser, ReadOptions
+from shelljax.tables import Chunk, LineParser, ReadOptions
 from shelljax.tables.assembly import Assembler
 from shelljax.tables.messages import Decoder
 from shelljax.tables.readings import Cells, Reader
@@ -181,7 +181,7 @@ class Messages(Source):
                     continue
                 if flags & journal.OVERSIZED:
                     source = f"a message on {topic[:120]!r}"
-                    skip("oversized", source, f"longer than the limit of {MAX_LINE_BYTES:,} bytes")
+                    skip("oversized", source, LineParser.TOO_LONG)
                     continue
                 delivery = packet, bool(flags & journal.AGAIN), bool(flags & journal.RETAINED)
                 cells += decode(topic, payload, delivery, (moment, clock), skip)

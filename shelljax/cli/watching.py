@@ -206,11 +206,11 @@ def _for_json(value: Any) -> Any:
         return {name: _for_json(item) for name, item in value.items()}
     if isinstance(value, tuple | list):
         return [_for_json(item) for item in value]
-    return value.isoformat() if isinstance(value, datetime) else value
+    return value
 
 
 def _lines(records: list[dict[str, Any]]) -> list[str]:
-    return [json.dumps(_for_json(record)) for record in records]
+    return [_ENCODER.encode(_for_json(record)) for record in records]
 
 
 def _rows(judged: Judged) -> list[str]:

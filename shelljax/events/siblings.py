@@ -99,11 +99,13 @@ def _sharers(found: Traces, rule: Rule, count: int) -> list[tuple[str, ...]]:
     return [names.get(number, ()) for number in group[:count].tolist()]
 
 
-def shared_by(events: EventTable, others: Sequence[Traces], rule: Rule) -> list[tuple[str, ...]]:
-    """The assets that share each of these events, given the rest that the stream knows of."""
+def shared_by(
+    events: EventTable, closed: Traces, elsewhere: EventTable, rule: Rule
+) -> list[tuple[str, ...]]:
+    """The assets that share each of these events, given those closed and those open elsewhere."""
     if len(rule.assets) < rule.many or not len(events.spans.asset):
         return [()] * len(events.spans.asset)
-    own, rest = traces(events), join(others)
+    own, rest = traces(events), join([closed, traces(elsewhere)])
     starts, theirs, reach = (
         np.sort(_moments(own, rule)[0]),
         _moments(rest, rule)[0],

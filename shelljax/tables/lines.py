@@ -159,7 +159,7 @@ class LineParser:
             try:
                 record, end = _JSON.raw_decode(text)
                 cells = [*record.values(), ""]
-                "".join(cells)
+                "".join(cells)  # The quickest check that all are text.
             except (ValueError, AttributeError, TypeError, RecursionError):
                 return False
             plain = end == len(text) and [*record] == self._layout and "\\" not in text

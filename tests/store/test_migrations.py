@@ -2,15 +2,19 @@
 
 import json
 import shutil
+import signal
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 from typer.testing import CliRunner
 
 import shelljax as sj
 from shelljax.cli import app
+from tests.brokers import Server, client, send, until
+from tests.cli.live import watching
 from tests.rounding import ROUNDING, bound
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -48,7 +52,7 @@ def assert_alike(ours, theirs):
         for one, value in zip(ours, theirs, strict=True):
             assert_alike(one, value)
     elif isinstance(theirs, float):
-        assert ours == pytest.approx(theirs, rel=ROUNDING, abs=RELEASED)
+        assert ours == pytest.approx(theirs, rel=ROUNDING, abs=RELEASED, nan_ok=True)
     else:
         assert ours == theirs
 
@@ -95,3 +99,64 @@ def test_a_format_1_watch_skips_what_it_saw_and_goes_on(output, tmp_path):
     assert_alike(*([json.loads(line) for line in t.splitlines()] for t in (ours.stdout, theirs)))
     assert "Skipped 20 rows" in ours.stderr
     assert (again.exit_code, again.stdout) == (0, "")
+
+
+FORMAT_2 = FIXTURES / "format-2"
+
+
+def tables(kept, model):
+    """The next rows' conditions, responses and times, by asset if the model is a fleet."""
+    makers = {
+        "conditions": pl.DataFrame,
+        "responses": pl.DataFrame,
+        "time": lambda times: np.array(times, "datetime64[us]"),
+    }
+    if isinstance(model, sj.Fleet):
+        return [{a: make(kept[part][a]) for a in model.assets} for part, make in makers.items()]
+    return [make(kept[part]) for part, make in makers.items()]
+
+
+@pytest.mark.filterwarnings("ignore:The history never had")
+@pytest.mark.parametrize("saved_again", [False, True], ids=["as released", "saved again"])
+@pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_2.glob("*.json")))
+def test_every_kind_of_format_2_model_continues_its_events(name, saved_again, tmp_path):
+    kept = json.loads((FORMAT_2 / f"{name}.json").read_text())
+    model = sj.load(FORMAT_2 / f"{name}.shell")
+    if saved_again:
+        model.save(tmp_path / "again")
+        model = sj.load(tmp_path / "again")
+    assert_alike(plain(model.options), kept["options"])
+    assert (model.metadata, list(model.faults)) == ({"made": "simulated"}, kept["faults"])
+    if "learning" in kept:
+        learning = {k: v for k, v in kept["learning"].items() if not k.endswith("loss")}
+        assert_alike(plain(vars(model.learning)), learning)
+
+    x, y, time = tables(kept, model)
+    first = {a: part[:3] for a, part in x.items()} if isinstance(x, dict) else x[:3]
+    predicted = dict(zip(("expected", "sigma_m"), model.predict(first), strict=True))
+    result = model.update(x, y, running=kept["running"], time=time)
+    fields = ("distance", "score", "trend", "limit", "trend_limit")
+    for field, ours in (predicted | {field: getattr(result, field) for field in fields}).items():
+        np.testing.assert_allclose(ours, numbers(kept[field]), ROUNDING, RELEASED, err_msg=field)
+    assert result.status.tolist() == kept["status"]
+    assert kept["events"][0]["start"] < 40
+    assert_alike([plain(asdict(e) | {"id": e.id}) for e in result.events()], kept["events"])
+
+
+@pytest.mark.parametrize("output", ["rows", "events"])
+def test_a_format_2_watch_reads_its_journal_and_goes_on(output, tmp_path):
+    """The state holds 20 rows and its journal 20 more. The broker then brings the last 20."""
+    folder = shutil.copytree(FORMAT_2, tmp_path / "watch")
+    state = folder / "watch-state.shell"
+    messages, theirs = (
+        [json.loads(line) for line in (folder / f"watch-{part}.jsonl").read_text().splitlines()]
+        for part in ("messages", output)
+    )
+    with Server("amqtt", tmp_path) as server, client(server) as sender:
+        words = ["--mqtt", server.url, "--topic", "in/#", "--state", state, "--save-every", 0.2]
+        with watching(folder / "watch.shell", *words, *["--events"] * (output == "events")) as one:
+            send(sender, [("in/pump", message) for message in messages])
+            until(lambda: sj.load(state).rows_seen == 60)
+            one.child.send_signal(signal.SIGTERM)
+            assert one.child.wait() == 0
+    assert_alike(one.records(), theirs)

@@ -110,11 +110,31 @@ def scores(folder):
     x, y = x[:, 2048:].copy(), y[:, 2048:].copy()
     score = partial(sj.load(path).score, x, y)
     yield "Warm `Fleet.score`, 128 × 2,048 × (3, 100), 64 clusters", _warm(score)
+    whole = y.copy()
     y[np.random.default_rng(0).random(y.shape) < 0.01] = np.nan
     yield "The same with 1 % of cells missing", _warm(score)
+    y[:] = whole
+    y[::8, 100:, 7] += 0.5
+    yield (
+        "The same with a lasting fault on one asset in eight, and `events()`",
+        _warm(lambda: score().events()),
+    )
 
 
-PROBES = {probe.__name__: probe for probe in (first, second, commands, fits, scores)}
+def updates(_):
+    import shelljax as sj
+
+    x, y = _rows(3000, 3, 24)
+    monitor = sj.Monitor().fit(x[:2000], y[:2000])
+
+    def stream():
+        for row in range(2000, 3000):
+            monitor.update(x[row : row + 1], y[row : row + 1])
+
+    yield "`update` with one row of 24 channels, 1,000 times", _warm(stream, 2)
+
+
+PROBES = {probe.__name__: probe for probe in (first, second, commands, fits, scores, updates)}
 
 
 def _run(probe, tree, folder):

@@ -250,7 +250,14 @@ def fleet_tick():
     fleet, (x, y) = fleet_of(4096, 100, 32), machine(4096, 64, 100, 3)
     model = fleet._live.fitted.model
     # A tick reads neither the clusters' moments nor more than one row of the noise table.
-    read = jax.tree.leaves((model.reference._replace(noise=None), model.calibration))
+    read = jax.tree.leaves(
+        (
+            model.baseline._replace(noise=None, clusters=None, lags=None),
+            model.whitening,
+            model.charts,
+            model.limits,
+        )
+    )
     size = sum(leaf.nbytes for leaf in read)
     ticks = iter(np.arange(10**4) % 64)
 

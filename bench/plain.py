@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 from shelljax.core.kriging import DRIFT
 
 
-def comparator(rows, references):
+def comparator(rows, baselines):
     """All assets at once, with the running averages as cumulative sums."""
     distances = np.empty(rows.shape[:2], np.float32)
     for start in range(0, len(rows), 8):
-        residuals = rows[start : start + 8] - references[start : start + 8, None]
+        residuals = rows[start : start + 8] - baselines[start : start + 8, None]
         distances[start : start + 8] = np.sqrt(np.einsum("atn,atn->at", residuals, residuals))
     count = np.arange(1, rows.shape[1] + 1, dtype=np.float32)
     radii = np.cumsum(distances, axis=1) / count
@@ -57,42 +57,46 @@ def krige(manifold, points):
 
 def monitor(model, conditions, responses):
     """One asset's score and trend, for complete rows. It skips statuses, persistence and events."""
-    reference, calibration = model.reference, model.calibration
-    manifold, alpha = reference.manifold, model.config.smoothing
+    baseline, whitening = model.baseline, model.whitening
+    manifold, alpha = baseline.manifold, model.config.smoothing
     mean, squares, gap = _locate(manifold, conditions)
     variance = (
         squares @ manifold.uncertainty + gap[:, None] * manifold.signal + manifold.level_variance
     )
     nearest = cdist(
-        conditions * reference.scales, manifold.centroids * reference.scales, "sqeuclidean"
+        conditions * baseline.scales, manifold.centroids * baseline.scales, "sqeuclidean"
     ).argmin(axis=1)
     standardized = (responses - mean) / np.sqrt(
-        variance + reference.noise[nearest] + reference.floor**2
+        variance + baseline.noise[nearest] + baseline.floor**2
     )
-    whitened = standardized @ calibration.metric.factor * calibration.damping
+    whitened = standardized @ whitening.metric.factor * whitening.damping
 
     def lengths(rows):
         return np.sqrt(np.einsum("tn,tn->t", rows, rows))
 
     length = lengths(whitened)
-    parity, onset, slope, _ = calibration.blend
+    parity, onset, slope, _ = model.charts["hotelling"]
     distance = length + slope * np.maximum(np.abs(whitened).max(axis=1) - onset, 0)
-    distance = np.maximum(distance, parity * lengths(standardized * calibration.damping))
-    bounded = whitened * calibration.steadiness * np.minimum(1, calibration.bound / length)[:, None]
+    distance = np.maximum(distance, parity * lengths(standardized * whitening.damping))
+    bounded = (
+        whitened
+        * model.charts["mewma"].steadiness
+        * np.minimum(1, whitening.bound / length)[:, None]
+    )
     trend = lengths(
         signal.lfilter(np.float32([alpha]), np.float32([1, alpha - 1]), bounded, axis=0)
     )
+    row_shell, trend_shell = (model.limits.upper[name].shell for name in ("hotelling", "mewma"))
     return [
-        (d - s.radius) / s.half_thickness
-        for d, s in ((distance, calibration.shell), (trend, calibration.trend_shell))
+        (d - s.radius) / s.half_thickness for d, s in ((distance, row_shell), (trend, trend_shell))
     ]
 
 
 def bootstrap(model, conditions, responses, at, resamples, hoisted):
     """σ_M from a loop over resamples. A `hoisted` loop factorizes the kriging system only once."""
-    reference, manifold = model.reference, model.reference.manifold
+    baseline, manifold = model.baseline, model.baseline.manifold
     labels = cdist(
-        conditions * reference.scales, manifold.centroids * reference.scales, "sqeuclidean"
+        conditions * baseline.scales, manifold.centroids * baseline.scales, "sqeuclidean"
     ).argmin(axis=1)
     rows, slots = len(labels), len(manifold.share)
     members = sparse.csr_array(
@@ -102,7 +106,7 @@ def bootstrap(model, conditions, responses, at, resamples, hoisted):
     population = members.sum(axis=1)[:, None]
     centroids, means = members @ conditions / population, members @ fitted / population
     residuals, share = responses - fitted, population[:, 0] / rows
-    ratio = manifold.signal / (manifold.share @ reference.noise + reference.floor**2)
+    ratio = manifold.signal / (manifold.share @ baseline.noise + baseline.floor**2)
 
     def factorize():
         gamma = variogram(centroids.astype(float), centroids, manifold.length_scales)

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from shelljax import answers, history, judging, result, summary, teaching
+from shelljax import answers, history, result, scoring, summary, teaching
 from shelljax._atomic import PathLike
-from shelljax.engine import bootstrap, fitting, learning, queries, scoring
+from shelljax.engine import bootstrap, fitting, learning, queries
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError, warn
@@ -187,7 +187,7 @@ class Fleet:
         columns, doubts = history.settle(options, read.columns, known, [*read.samples.values()])
         fitted = history.fit(self._devices, options, columns, read.samples, learned)
         for batch in read.rest():
-            fitted = fitting.extend(fitted, judging.apart(fitted, batch, columns[0], quiet=True))
+            fitted = fitting.extend(fitted, scoring.apart(fitted, batch, columns[0], quiet=True))
         fitted = teaching.inherit(fitted, old)
         for warning in (*sorted(read.warnings), *doubts):
             warn(warning)
@@ -234,7 +234,7 @@ class Fleet:
         return self._teach(name, [(assets, conditions, responses, running, time)])
 
     def _teach(self, name: str, spells: Sequence[tuple[Any, ...]]) -> Self:
-        batches = [judging.afresh(self._live.fitted, *self._given(*spell)) for spell in spells]
+        batches = [scoring.afresh(self._live.fitted, *self._given(*spell)) for spell in spells]
         self._held = _Live(*teaching.learn_fault(*self._live, name, batches))
         return self
 
@@ -243,7 +243,7 @@ class Fleet:
         self._held = _Live(*teaching.forget_fault(*self._live, name))
         return self
 
-    # Judging
+    # Scoring
 
     def score(
         self,
@@ -255,7 +255,7 @@ class Fleet:
         time: FleetTimes = None,
     ) -> Result:
         """What `update` would return, leaving the fleet unchanged."""
-        return self._judge(*self._given(assets, conditions, responses, running, time))[1]
+        return self._score(*self._given(assets, conditions, responses, running, time))[1]
 
     def update(
         self,
@@ -266,9 +266,9 @@ class Fleet:
         running: Masks = None,
         time: FleetTimes = None,
     ) -> Result:
-        """Judge the next rows of each asset's stream, as `Monitor.update` does."""
-        self._held, judged = self._judge(*self._given(assets, conditions, responses, running, time))
-        return judged
+        """Score the next rows of each asset's stream, as `Monitor.update` does."""
+        self._held, scored = self._score(*self._given(assets, conditions, responses, running, time))
+        return scored
 
     def _given(
         self, assets: Assets, x: Any, y: Any, running: Any = None, time: Any = None
@@ -284,11 +284,11 @@ class Fleet:
 
     def _read(self, assets: Assets, x: Any, y: Any, running: Any = None) -> Batch:
         """Rows that are no part of the stream, as the model takes them."""
-        return judging.apart(self._live.fitted, *self._given(assets, x, y, running))
+        return scoring.apart(self._live.fitted, *self._given(assets, x, y, running))
 
-    def _judge(self, batch: Batch, read_as: Names) -> tuple[_Live, Result]:
+    def _score(self, batch: Batch, read_as: Names) -> tuple[_Live, Result]:
         fitted, before = self._live
-        after, outcome = judging.judge(fitted, before, batch, read_as, self._as_they_come)
+        after, outcome = scoring.score(fitted, before, batch, read_as, self._as_they_come)
         return _Live(fitted, after), result.assemble(fitted, before, outcome)
 
     # Asking
@@ -312,9 +312,9 @@ class Fleet:
         names, (conditions,) = by_asset(assets, conditions)
         points, read_as = rows.points(conditions, len(names or fitted.assets), fitted.columns)
         chosen = locate(fitted.positions, names, len(points))
-        points = judging.at_points(fitted, chosen, points, read_as)
+        points = scoring.at_points(fitted, chosen, points, read_as)
         parts = queries.predict(fitted, chosen, points)
-        judging.turn(fitted, chosen, points, parts[0])
+        scoring.turn(fitted, chosen, points, parts[0])
         return parts
 
     def explain(
@@ -339,7 +339,7 @@ class Fleet:
         """`Monitor.bootstrap` for each asset. `at` is one table for all, or one for each."""
         fitted, batch = self._live.fitted, self._read(assets, conditions, responses)
         given = rows.bootstrap_points(at, [fitted.assets[a] for a in batch.assets], fitted.columns)
-        points = judging.at_points(fitted, batch.assets, *given)
+        points = scoring.at_points(fitted, batch.assets, *given)
         plan = bootstrap.Plan(resamples, seed, depth, block, progress)
         return bootstrap.run(fitted, replace(batch, rounding=None), points, plan)
 
@@ -456,7 +456,7 @@ class Fleet:
 
     def _start(self, fitted: Fitted) -> Self:
         sizes = len(fitted.assets), fitted.columns, len(fitted.faults)
-        stream = tracking.start(scoring.start(fitted), *sizes)
+        stream = tracking.start(queries.start(fitted), *sizes)
         self._held = _Live(fitted, stream)
         return self
 
@@ -467,7 +467,7 @@ class Fleet:
     def _continue(self, fitted: Fitted, sources: np.ndarray) -> Self:
         """Each asset continues the old stream that `sources` names, or starts anew at -1."""
         old, stream = self._live
-        both = join([old.fetch(stream.state), fitted.fetch(scoring.start(fitted))])
+        both = join([old.fetch(stream.state), fitted.fetch(queries.start(fitted))])
         state = take(
             both, np.where(sources < 0, len(old.assets) + np.arange(len(sources)), sources)
         )

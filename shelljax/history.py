@@ -9,7 +9,7 @@ from shelljax.engine import fitting
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError, quoted
-from shelljax.model._fit import FEWEST_ROWS, HeldOut
+from shelljax.model._fit import FEWEST_ROWS, Errors
 from shelljax.options import Options
 from shelljax.prepare import coding, kinds, spells, sticking
 from shelljax.values import clock, scale
@@ -82,7 +82,7 @@ def _check_weights(columns: Columns, learned: Mapping[str, Learning]) -> None:
 
 
 def _second_case(
-    case: fitting.Case, held_out: HeldOut, columns: Columns
+    case: fitting.Case, held_out: Errors, columns: Columns
 ) -> tuple[fitting.Case, Found] | None:
     """The case as it should be fitted again, and its faulty spells, unless the fit can stand."""
     history, options = case.history, case.options
@@ -122,7 +122,7 @@ def fit(
         habits.append(own)
     again: dict[int, tuple[fitting.Case, Found]] = {}
 
-    def inspect(member: int, held_out: HeldOut) -> None:
+    def inspect(member: int, held_out: Errors) -> None:
         if second := _second_case(cases[member], held_out, columns):
             again[member] = second
 

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from shelljax import judging
+from shelljax import scoring
 from shelljax.engine import queries
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError
 from shelljax.events import behaviour, naming, siblings
 from shelljax.events.describing import Event, describe, describe_stuck
-from shelljax.judging import Outcome
 from shelljax.model.monitor import ByChannel, Status
 from shelljax.prepare import rows
 from shelljax.prepare.assets import by_asset
 from shelljax.prepare.frames import Tables
+from shelljax.scoring import Outcome
 from shelljax.values.batch import Stack, padded
 from shelljax.values.stacks import take
 from shelljax.values.state import Stream
@@ -138,7 +138,7 @@ def _events(fitted: Fitted, before: Stream, outcome: Outcome, named: bool) -> li
     blame, peaks = queries.blame(fitted, assets, table.peaks), table.peaks
     readings = peaks.responses.copy()
     for part in (readings, blame[1]):
-        judging.turn(fitted, assets, peaks.conditions[:, None], part[:, None])
+        scoring.turn(fitted, assets, peaks.conditions[:, None], part[:, None])
     table = table._replace(peaks=peaks._replace(responses=readings))
     alike = naming.resembled(take(fitted.signatures, assets), table.likeness, table.spans.alarms)
     faults = [*fitted.faults, None]
@@ -179,12 +179,12 @@ def _replay(
         )
     again = rows.sort(again, outcome.order)
     again = replace(outcome.given, conditions=again.conditions, responses=again.responses)
-    taken = judging.take_in(fitted, before, again, read_as.conditions)
+    taken = scoring.take_in(fitted, before, again, read_as.conditions)
     view, readings = queries.by_channel(fitted, before.state, taken.batch), taken.readings
     if fitted.columns.responses.angles:
         readings = [one.copy() for one in readings]
         for part in (readings, view.expected):
-            judging.turn(fitted, again.assets, taken.batch.conditions, part)
+            scoring.turn(fitted, again.assets, taken.batch.conditions, part)
     return readings, view, again.conditions
 
 

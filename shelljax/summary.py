@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import listing, quoted, warn
 from shelljax.model._fit import FEWEST_ROWS
-from shelljax.model._limits import table_rates
+from shelljax.model.limits.tables import table_rates
 from shelljax.prepare import coding
 from shelljax.values.stacks import take
 from shelljax.values.state import Spells
@@ -152,30 +152,30 @@ def summarize(fitted: Fitted, models: PyTree) -> Summary:
     """The summary of one asset, whose own `Models` these are, on the host."""
     (model, scale, _, clock, habits), (inputs, outputs) = models, fitted.columns
     channels = outputs.names
-    lagging = model.lags.settling > 0
-    facts, reference, names = model.summary, model.reference, np.array(channels, object)
-    used, live = model.clusters.population > 0, reference.span > 0
+    lagging = model.baseline.lags.settling > 0
+    facts, baseline, names = model.summary, model.baseline, np.array(channels, object)
+    used, live = model.baseline.clusters.population > 0, baseline.span > 0
     rate, shares = fitted.options.false_alarm_rate, facts.held_out_rates
     if rate is None:
-        rate, shares = max(model.config.false_event_rate, 1e-30), model.calibration.budget_rates
+        rate, shares = max(model.config.false_event_rate, 1e-30), model.limits.budget_rates
     held_out = round(float(np.interp(-np.log(rate), -np.log(table_rates()), shares)), 9)
     return Summary(
         rows=int(facts.rows),
         set_aside=int(facts.set_aside),
         independent_rows=round(float((facts.rows - facts.set_aside) * facts.independent)),
-        dropped=tuple(names[reference.dropped]),
-        constant=tuple(names[~live & ~reference.dropped]),
+        dropped=tuple(names[baseline.dropped]),
+        constant=tuple(names[~live & ~baseline.dropped]),
         explained=dict(zip(names[live], facts.explained[live].tolist(), strict=True)),
         false_alarm_rate=fitted.options.false_alarm_rate or held_out,
         held_out_rate=held_out,
-        radius=float(model.calibration.shell.radius),
-        half_thickness=float(model.calibration.shell.half_thickness),
+        radius=float(model.limits.upper["hotelling"].shell.radius),
+        half_thickness=float(model.limits.upper["hotelling"].shell.half_thickness),
         centroids=coding.as_given(
-            inputs, reference.manifold.centroids[used] * scale.spread + scale.centre
+            inputs, baseline.manifold.centroids[used] * scale.spread + scale.centre
         ),
-        populations=model.clusters.population[used],
+        populations=model.baseline.clusters.population[used],
         time_constants=dict(
-            zip(names[lagging], model.lags.settling[lagging].tolist(), strict=True)
+            zip(names[lagging], model.baseline.lags.settling[lagging].tolist(), strict=True)
         ),
         false_events_per_year=fitted.options.false_events_per_year,
         rows_per_year=None if np.isnan(clock.rows_per_year) else float(clock.rows_per_year),
@@ -190,7 +190,7 @@ def warn_of_trouble(fitted: Fitted, *, only_rate: bool = False) -> None:
     """One warning for each kind of trouble among the assets."""
     options, model, (inputs, channels) = fitted.options, fitted.model, fitted.columns
     facts, dropped, scales = fitted.fetch(
-        (model.summary, model.reference.dropped, model.reference.scales)
+        (model.summary, model.baseline.dropped, model.baseline.scales)
     )
     ok, worth = facts.ok, (facts.rows - facts.set_aside) * facts.independent
 

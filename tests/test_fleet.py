@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -142,8 +143,8 @@ def on_devices(saved, out):
     fitted, (state, *_) = fleet._live
     members = np.zeros(len(fitted.model.rounding), int)
     rows = fitted.devices.put(tiles.cut(fitted, fleet._read(None, X, Y), members, 0, 1))
-    step = Program(fitted.devices, over_assets(scoring.step))
-    program = step.lower(fitted.model, state, *rows).compile().as_text()
+    step = Program(fitted.devices, over_assets(partial(scoring.step, lagged=True)))
+    program = step.lower(fitted.model, (state, members > 0), *rows).compile().as_text()
     # Every process must wait for a slow write, and learn of a failed one.
     with mock.patch("os.fsync", lambda _: time.sleep(1)):
         fleet.save(f"{out}.shell")
@@ -156,7 +157,7 @@ def on_devices(saved, out):
         starts=[event.start for event in rest.events()],
         refitted=refitted.score(X[[0, 1, 3]], Y[[0, 1, 3]]).score,
         sigma_m=spread.sigma_m,
-        devices=len(state.trend.average.sharding.device_set),
+        devices=len(state.charts["mewma"].average.sharding.device_set),
         traffic=any(
             op in program for op in ("all-reduce", "all-gather", "all-to-all", "collective-permute")
         ),

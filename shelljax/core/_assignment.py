@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from shelljax.core import _loops, _recurrences
+from shelljax.core import _loops, _parallel
 from shelljax.core._numerics import ratio, squared_distances
 from shelljax.core._reductions import smallest
 
@@ -172,9 +172,7 @@ def _supposing_no_fusion(
     """The state before each row, if all join the clusters now nearest to them; and those."""
 
     def earlier(changes: Array) -> Array:
-        return jnp.cumsum(
-            _recurrences.before(jnp.zeros_like(changes[0]), changes), 0, changes.dtype
-        )
+        return jnp.cumsum(_parallel.before(jnp.zeros_like(changes[0]), changes), 0, changes.dtype)
 
     low = jnp.minimum(lax.cummin(jnp.where(valid[:, None], points, jnp.inf)), sketch.low[None])
     high = jnp.maximum(lax.cummax(jnp.where(valid[:, None], points, -jnp.inf)), sketch.high[None])
@@ -196,8 +194,8 @@ def _supposing_no_fusion(
         population,
         jnp.zeros(population.shape, points.dtype),
         sketch.scatter[None] + earlier(gains),
-        _recurrences.before(sketch.low, low),
-        _recurrences.before(sketch.high, high),
+        _parallel.before(sketch.low, low),
+        _parallel.before(sketch.high, high),
     )
     return (states, seen), guess
 

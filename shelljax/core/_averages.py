@@ -1,36 +1,33 @@
-"""Exponential averages of several columns at several rates."""
+"""Exponentially weighted moving averages, whose weights may differ from row to row."""
 
+import jax
+import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from shelljax.core import _loops, _recurrences
-
-Rows = tuple[Float[Array, "*rows rates"], Float[Array, "*rows rates"], Float[Array, "*rows n"]]
+from shelljax.core import _loops, _parallel
 
 
-def _step(_: None, averages: Array, row: Rows) -> tuple[Array, Array]:
+def _step(_: None, averages: PyTree, row: tuple[Array, Array, PyTree]) -> tuple[PyTree, PyTree]:
     kept, gain, values = row
-    averages = kept[:, None] * averages + gain[:, None] * values[None]
+    averages = jax.tree.map(
+        lambda average, value: kept * average + jnp.where(gain != 0, gain * value, 0),
+        averages,
+        values,
+    )
     return averages, averages
 
 
-def _at_once(_: None, start: Array, rows: Rows) -> tuple[Array, Array]:
-    """The recurrence is linear, so two stretches of rows compose into one."""
-    kept, gain, values = rows
-    averages = _recurrences.linear(start, kept[..., None], gain[..., None] * values[:, None])
-    return averages[-1], averages
-
-
-_scan = _loops.scanned(_step, elsewhere=_at_once)
+_scan = _loops.scanned(_step, elsewhere=_parallel.averages)
 
 
 def scan(
-    start: Float[Array, "rates n"],
-    kept: Float[Array, "rows rates"],
-    gain: Float[Array, "rows rates"],
-    values: Float[Array, "rows n"],
-) -> tuple[Float[Array, "rates n"], Float[Array, "rows rates n"]]:
-    """`average = kept * average + gain * values`, after the last row and after each."""
-    if not start.size:
-        return start, lax.broadcast(start, (len(values),))
+    start: PyTree, kept: Float[Array, "rows ..."], gain: Float[Array, "rows ..."], values: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`average = kept * average + gain * value`, after the last row and after each.
+
+    `start` and `values` are matching trees. Within a row all the arrays broadcast together.
+    """
+    if not jax.tree.leaves(start)[0].size:
+        return start, jax.tree.map(lambda leaf: lax.broadcast(leaf, (len(kept),)), start)
     return _scan(None, start, (kept, gain, values))

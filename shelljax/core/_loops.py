@@ -19,7 +19,8 @@ _WIDE = 4096
 platform = jax.make_user_context(None)
 
 
-def _choose(*arguments: PyTree, cpu: Function, default: Function) -> PyTree:
+def choose(*arguments: PyTree, cpu: Function, default: Function) -> PyTree:
+    """Call `cpu` on a CPU, and `default` on an accelerator."""
     if platform.value is None:
         return lax.platform_dependent(*arguments, cpu=cpu, default=default)
     return (cpu if platform.value == "cpu" else default)(*arguments)
@@ -94,7 +95,7 @@ def in_turn(function: Function) -> Function:
 def _by_platform(on_cpu: Function, plain: Function) -> Function:
     @jax.custom_jvp
     def dispatch(*arguments: PyTree) -> PyTree:
-        return _choose(*arguments, cpu=on_cpu, default=plain)
+        return choose(*arguments, cpu=on_cpu, default=plain)
 
     dispatch.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
     compiled = jax.jit(dispatch)
@@ -127,7 +128,7 @@ def unbatched_on_cpu(function: Function) -> Function:
 def each(function: Function, stack: PyTree) -> PyTree:
     """`lax.map` on the CPU, where each part then stays in the cache, and `vmap` elsewhere."""
     once = jax.jit(function)
-    return _choose(stack, cpu=partial(lax.map, once), default=jax.vmap(once))
+    return choose(stack, cpu=partial(lax.map, once), default=jax.vmap(once))
 
 
 def varying(start: PyTree) -> PyTree:
@@ -203,4 +204,4 @@ def in_tiles(function: Function, rows: Array, size: int = 2048) -> PyTree:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, rows))
         return lax.fori_loop(0, -(-len(rows) // size), fill, varying(blank))
 
-    return _choose(rows, cpu=tiled, default=function)
+    return choose(rows, cpu=tiled, default=function)

@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from shelljax.core import _loops, _recurrences
+from shelljax.core import _loops, _parallel
 
 __all__ = ["Config", "Info", "State", "init", "scan", "step"]
 
@@ -83,10 +83,10 @@ def step(config: Config, state: State, severity: Float[Array, ""]) -> tuple[Stat
     peaks = alarm & (severity > state.peak)
     peak = jnp.where(closes, 0, jnp.where(peaks, severity, state.peak))
 
-    judged = ~jnp.isnan(severity)
+    scored = ~jnp.isnan(severity)
     moved = State(recent, alarm, calm, since_alarm, peak)
-    info = Info(alarm & judged, alarm & ~is_open & judged, peaks, closes & judged)
-    return jax.tree.map(lambda new, old: jnp.where(judged, new, old), moved, state), info
+    info = Info(alarm & scored, alarm & ~is_open & scored, peaks, closes & scored)
+    return jax.tree.map(lambda new, old: jnp.where(scored, new, old), moved, state), info
 
 
 def _step_afresh(config: Config, state: State, row: tuple[Array, Array]) -> tuple[State, Info]:
@@ -95,38 +95,12 @@ def _step_afresh(config: Config, state: State, row: tuple[Array, Array]) -> tupl
     return step(config, state, severity)
 
 
-def _at_once(config: Config, state: State, rows: tuple[Array, Array]) -> tuple[State, Info]:
-    """Each field of the state is a count, a latch or a maximum, given the fields before it."""
-    severity, fresh = rows[0].astype(state.peak.dtype), rows[1]
-    judged, over = ~jnp.isnan(severity), severity > 1
-    running, latest = _recurrences.running, _recurrences.latest
-
-    # A shift register: two stretches of rows compose by their lengths and their bits.
-    shifts, bits = lax.associative_scan(
-        lambda a, b: (jnp.minimum(a[0] + b[0], LONGEST_WINDOW), a[1] << b[0] | b[1]),
-        (jnp.where(fresh, LONGEST_WINDOW, judged).astype(jnp.uint32), over.astype(jnp.uint32)),
-    )
-    recent = _within_window(config, state.recent << shifts | bits)
-    calm = jnp.minimum(
-        running(jnp.add, state.calm, judged & ~over, over | fresh), config.clear_after
-    )
-    rises = over & (lax.population_count(recent).astype(jnp.int32) >= config.needed)
-    alarm = latest(state.alarm, rises, rises | fresh | judged & (calm >= config.clear_after))
-
-    raised, quiet = alarm & judged, ~alarm & judged
-    since = running(jnp.add, state.since_alarm, quiet, raised | fresh)
-    ends = quiet & (since >= config.event_gap)
-    peak = running(jnp.maximum, state.peak, jnp.where(raised, severity, 0), ends | fresh)
-    earlier = jnp.where(fresh, 0, _recurrences.before(state.peak, peak))
-    info = Info(
-        raised, raised & (earlier <= 0), raised & (severity > earlier), ends & (earlier > 0)
-    )
-    since = latest(state.since_alarm, jnp.where(earlier > 0, since, 0), judged | fresh)
-    after = recent, alarm, calm.astype(jnp.int32), since, peak
-    return State(*(part[-1] for part in after)), info
+def _in_parallel(config: Config, state: State, rows: tuple[Array, Array]) -> tuple[State, Info]:
+    after, info = _parallel.alarms(config, state, *rows)
+    return State(*after), Info(*info)
 
 
-_scan = _loops.scanned(_step_afresh, elsewhere=_at_once)
+_scan = _loops.scanned(_step_afresh, elsewhere=_in_parallel)
 
 
 def scan(

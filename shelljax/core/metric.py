@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops
 from shelljax.core._numerics import cholesky, dot, eigh, masked_mean, ratio, rows_dot
 from shelljax.core._reductions import row_sum
+from shelljax.core._screening import on_rows
 
 __all__ = ["Metric", "blame", "fit", "identity", "whiten"]
 
@@ -153,48 +155,37 @@ def whiten(
     variance 1/trust, and is moved part of the way.
     """
     missing = jnp.isnan(residuals)
-    known = jnp.where(missing, 0, residuals)
-    trust = jnp.where(missing, 0, jnp.full_like(known, jnp.inf) if trust is None else trust)
-    if metric.factor.shape[1] == 0:
-        return whiten_complete(metric, known * ratio(1.0, 1 + ratio(metric.precision[None], trust)))
-    whitened = whiten_complete(metric, known)
+    whitened = whiten_complete(metric, jnp.where(missing, 0, residuals))
+    trust = jnp.where(missing, 0, jnp.full_like(whitened, jnp.inf) if trust is None else trust)
     # At the minimum the distance is stationary in the moved cells, so its gradient skips the solve.
-    return whitened + _relax(*lax.stop_gradient((metric, whitened, trust)))
+    need = jnp.isfinite(trust).sum(axis=1)
+    return on_rows(lambda m, rows: marginalize(m, *rows), metric, (whitened, trust), need, whitened)
 
 
-def _relax(metric: Metric, whitened: Array, trust: Array) -> Array:
-    """The change that minimizes |W(z + x)|² + Σ trust·x², by conjugate gradients in each row.
+def marginalize(
+    metric: Metric, whitened: Float[Array, "rows channels"], trust: Float[Array, "rows channels"]
+) -> Float[Array, "rows channels"]:
+    """W(z + x), from W·z, for the x that minimizes |W(z + x)|² + Σ trust·x² in each row."""
 
-    A loop that runs zero times is free under `vmap` too, where a `cond` would run both branches.
-    """
-    free = jnp.isfinite(trust)
-    ridge = jnp.where(free, trust, 0)
-    inverse = jnp.where(free, 1 / (metric.precision[None] + ridge), 0)
+    def one(row: Array, trust: Array) -> Array:
+        ridge = jnp.where(jnp.isfinite(trust), trust, 0)
+        # In these units the system has a unit diagonal, and cells of infinite trust drop out.
+        unit = lax.rsqrt(metric.precision + trust)
 
-    def inner(a: Array, b: Array) -> Array:
-        return jnp.sum(a * b, axis=1, keepdims=True)
+        def system(move: Array) -> Array:
+            return unit * (_times(metric, _times(metric, unit * move)) + ridge * unit * move)
 
-    def iterate(search: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, active, change, moved, direction, size = search
-        slope = -whiten_complete(metric, whitened + change) - ridge * moved
-        new_size = inner(slope, inverse * slope)
-        active &= new_size > 1e-9 * (1 + inner(whitened + change, whitened + change))
-        direction = inverse * slope + ratio(new_size, size) * direction
-        image = whiten_complete(metric, direction)
-        curvature = inner(image, image) + inner(direction, ridge * direction)
-        pace = jnp.where(active, ratio(inner(slope, direction), curvature), 0)
-        return (
-            count + 1,
-            active,
-            change + pace * image,
-            moved + pace * direction,
-            direction,
-            new_size,
-        )
+        # A row of k free cells takes k iterations. What is left then is float32's rounding.
+        move, _ = cg(system, -unit * _times(metric, row), tol=1e-6, atol=3e-5, maxiter=64)
+        return row + _times(metric, unit * move)
 
-    zeros = jnp.zeros_like(whitened)
-    start = (jnp.int32(0), free.any(axis=1, keepdims=True), zeros, zeros, zeros, zeros[:, :1])
-    return lax.while_loop(lambda s: s[1].any() & (s[0] < 64), iterate, _loops.varying(start))[2]
+    return jax.vmap(one)(whitened, trust)
+
+
+def _times(metric: Metric, row: Float[Array, " channels"]) -> Float[Array, " channels"]:
+    if metric.factor.shape[0] == metric.factor.shape[1]:
+        return dot(row, metric.factor)
+    return metric.rest * row + dot(dot(row, metric.factor) * metric.gains, metric.factor.T)
 
 
 def blame(metric: Metric, whitened: Float[Array, "rows channels"]) -> Float[Array, "rows channels"]:

@@ -5,16 +5,17 @@ import numpy as np
 
 from shelljax.engine.fitted import Fitted
 from shelljax.engine.programs import Program, at_home, over_assets
-from shelljax.model import _accepting, monitor
+from shelljax.model import monitor
+from shelljax.model.upkeep import accepting
 from shelljax.values.stacks import put_back, take
 
 
 def shift(fitted: Fitted, asset: int, *behaviour: np.ndarray) -> Fitted:
-    """The fleet with one asset's model moved; `behaviour` is what `_accepting.shift` takes."""
+    """The fleet with one asset's model moved; `behaviour` is what `accepting.shift` takes."""
     models = fitted.on_host()
     moved = jax.tree.map(
         lambda leaf: np.asarray(leaf)[None],
-        at_home(_accepting.shift)(take(models.model, asset), *behaviour),
+        at_home(accepting.shift)(take(models.model, asset), *behaviour),
     )
     return fitted.holding(models._replace(model=put_back(models.model, np.array([asset]), moved)))
 
@@ -24,7 +25,7 @@ def forget(
 ) -> monitor.State:
     """The state without each asset's `channels`, and with no alarm on the `calm` assets."""
     devices = fitted.devices
-    cleared = Program(devices, over_assets(_accepting.forget), "least")(
+    cleared = Program(devices, over_assets(accepting.forget), "least")(
         fitted.model, state, devices.put(channels)
     )
     changed = np.flatnonzero(channels.any(axis=1))

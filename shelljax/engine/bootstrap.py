@@ -72,7 +72,7 @@ def _with_progress(steps: Iterable[Any], total: int, show: bool | None) -> Itera
 
 def _jobs(fitted: Fitted, lengths: np.ndarray) -> Iterator[_Job]:
     """A CPU takes an asset a thread, and an accelerator as many as its memory holds."""
-    devices, (_, clusters, channels) = fitted.devices, fitted.model.reference.noise.shape
+    devices, (_, clusters, channels) = fitted.devices, fitted.model.baseline.noise.shape
     grains = np.array([1 << (max(length, 256).bit_length() - 4) for length in lengths.tolist()])
     padded, count = -(-np.maximum(lengths, 256) // grains) * grains, len(devices.all)
     for rows in np.unique(padded).tolist():

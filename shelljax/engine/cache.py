@@ -9,6 +9,7 @@ import os
 import pickle
 import platform
 import sys
+import threading
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
@@ -71,8 +72,9 @@ def _installation() -> bytes:
     digest = hashlib.sha256(repr((versions, platform.machine(), _processor())).encode())
     package = Path(__file__).parents[1]
     for layer in ("core", "model", "engine", "values"):
-        for source in sorted((package / layer).glob("*.py*")):
-            digest.update(source.read_bytes())
+        for source in sorted((package / layer).rglob("*.py*")):
+            if source.parent.name != "__pycache__":
+                digest.update(source.read_bytes())
     return digest.digest()
 
 
@@ -122,7 +124,32 @@ def find(name: str, devices: Sequence[Any]) -> Entry | None:
     return None
 
 
-def store(name: str, devices: Sequence[Any], program: jax.stages.Compiled) -> None:
+_compiling = threading.local()
+
+
+def _notice_hits(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _compiling.hit = True
+
+
+jax.monitoring.register_event_listener(_notice_hits)
+
+
+def compile_and_store(
+    name: str, devices: Sequence[Any], lowered: jax.stages.Lowered, options: dict[str, Any] | None
+) -> jax.stages.Compiled:
+    """Compile a program and keep it, unless it came out of JAX's own cache.
+
+    Such a program loses its code when it is stored again (JAX 0.10), and JAX still has it.
+    """
+    _compiling.hit = False
+    program = lowered.compile(options)
+    if not _compiling.hit:
+        _store(name, devices, program)
+    return program
+
+
+def _store(name: str, devices: Sequence[Any], program: jax.stages.Compiled) -> None:
     """Keep the program, if the disk and the backend allow."""
     refusals = OSError, RuntimeError, ValueError, InputError, pickle.PicklingError
     with suppress(*refusals):

@@ -15,7 +15,7 @@ from shelljax.engine import widths
 from shelljax.engine.devices import Devices
 from shelljax.engine.programs import SMALL_JOB, Program, over_assets
 from shelljax.model import monitor
-from shelljax.model._faults import Faults
+from shelljax.model.diagnosis.faults import Faults
 from shelljax.options import Options
 from shelljax.values.batch import Columns
 from shelljax.values.stacks import join, take
@@ -23,12 +23,12 @@ from shelljax.values.state import Bounds, Fault, Learning, Models
 
 
 def _bounds(model: monitor.Model) -> tuple[jax.Array, ...]:
-    reference = model.reference
-    noise = jnp.where(reference.manifold.share[:, None] > 0, reference.noise, jnp.inf).min(axis=0)
-    precision = jnp.maximum(model.calibration.metric.precision, 1)
-    finest = jnp.maximum(jnp.sqrt((noise + reference.floor**2) / precision), 2 * reference.floor)
-    ranges = ratio(model.config.condition_weights, reference.scales)
-    return model.summary.ok, *monitor.limits(model), ranges, reference.span, finest
+    baseline = model.baseline
+    noise = jnp.where(baseline.manifold.share[:, None] > 0, baseline.noise, jnp.inf).min(axis=0)
+    precision = jnp.maximum(model.whitening.metric.precision, 1)
+    finest = jnp.maximum(jnp.sqrt((noise + baseline.floor**2) / precision), 2 * baseline.floor)
+    ranges = ratio(model.config.condition_weights, baseline.scales)
+    return model.summary.ok, *monitor.limits(model), ranges, baseline.span, finest
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class Fitted:
     @cached_property
     def widened(self) -> Self:
         """This fleet with its pure models at a common width, unless that copy would be large."""
-        _, clusters, channels = self.model.reference.noise.shape
+        _, clusters, channels = self.model.baseline.noise.shape
         added = widths.padded(channels) - channels
         if not added or len(self.assets) * clusters * channels > SMALL_JOB:
             return self
@@ -79,9 +79,14 @@ class Fitted:
         return self.model.rounding.shape[1]
 
     @cached_property
+    def lagged(self) -> bool:
+        """Whether any channel of any asset follows the conditions late."""
+        return bool(self.fetch(self.model.baseline.lags.settling).any())  # type: ignore[union-attr]
+
+    @cached_property
     def cluster_means(self) -> np.ndarray:
         """The clusters' conditions and responses, as (assets, clusters, columns), on the host."""
-        return self.fetch(self.model.clusters.mean)
+        return self.fetch(self.model.baseline.clusters.mean)
 
     @cached_property
     def signatures(self) -> Faults:

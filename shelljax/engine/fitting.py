@@ -16,9 +16,8 @@ from shelljax.engine.programs import SMALL_JOB
 from shelljax.engine.stages import Compiled
 from shelljax.errors import InputError
 from shelljax.model import monitor
-from shelljax.model._config import STATIC
-from shelljax.model._fit import FEWEST_ROWS, HeldOut, with_workings
-from shelljax.model._focus import Focus
+from shelljax.model._config import STATIC, Focus
+from shelljax.model._fit import FEWEST_ROWS, Errors, in_stages
 from shelljax.options import ADJUSTABLE, HOST_MEMORY, MOST_CLUSTERS, Options
 from shelljax.values import clock, scale
 from shelljax.values.batch import Batch, Columns, History
@@ -77,7 +76,7 @@ def _config(
     by_column = {name: np.array(values, np.float32) for name, values in by_column.items()}
     budget, muted = options.false_events_per_year, np.bool(options.by_column("mute", channels, 0))
     if muted.all():
-        raise InputError("mute names every channel. Leave at least one to judge.")
+        raise InputError("mute names every channel. Leave at least one to score.")
     counts = np.hstack([options.persistence, options.clear_after, options.event_gap])
     return monitor.Config(
         **{name: getattr(options, name) for name in STATIC},
@@ -184,15 +183,15 @@ def in_batches(
     return joined if (np.diff(order) == 1).all() else take(joined, order)
 
 
-def _in_stages(*arguments: Any) -> tuple[monitor.Model, HeldOut]:
-    return with_workings(*arguments)[:2]
+def _fit(*arguments: Any) -> tuple[monitor.Model, Errors]:
+    return in_stages(*arguments)[:2]
 
 
 def fit(
     devices: Devices,
     columns: Columns,
     cases: list[Case],
-    inspect: Callable[[int, HeldOut], None] | None = None,
+    inspect: Callable[[int, Errors], None] | None = None,
 ) -> tuple[monitor.Model, scale.Scale, scale.Scale, clock.Clock]:
     """The cases' models, on the host, with their units and clocks.
 
@@ -217,7 +216,7 @@ def fit(
         return result[0]
 
     histories = [case.history for case in cases]
-    model, kept = in_batches(cases[0].options, devices, histories, prepared, _in_stages, digest)
+    model, kept = in_batches(cases[0].options, devices, histories, prepared, _fit, digest)
     return model, *kept
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from shelljax.engine import fitting, widths
 from shelljax.engine.devices import Devices
 from shelljax.errors import InputError, quoted, warn
-from shelljax.model import _sharpening, learning
+from shelljax.model import learning
 from shelljax.model._stages import Stages
+from shelljax.model.learning import sharpening
 from shelljax.options import Options, require
 from shelljax.values.batch import Columns, History, Stack
 from shelljax.values.stacks import take
@@ -166,5 +167,5 @@ def _added(
             _views=views,
         )
 
-    run = partial(_sharpening.in_stages, rounds=plan.rounds, steps=plan.steps)
+    run = partial(sharpening.in_stages, rounds=plan.rounds, steps=plan.steps)
     return list(map(named, _each(devices, cases, prepared, run), cases, starts))

@@ -5,7 +5,7 @@ that the next one can be traced meanwhile.
 """
 
 import gc
-import secrets
+import re
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from shelljax import __version__
 from shelljax.core import _loops
 from shelljax.engine import cache as disk
 from shelljax.engine.devices import Devices
@@ -156,8 +157,7 @@ class Program:
             try:
                 if not entry:
                     options = cpu_options(self.effort) if devices[0].platform == "cpu" else None
-                    compiled = lowered.compile(options)
-                    disk.store(name, devices, compiled)
+                    compiled = disk.compile_and_store(name, devices, lowered, options)
                 elif not (compiled := entry.load(devices)):
                     _refused.add(name)
                     raise _Refused
@@ -188,10 +188,9 @@ class Program:
             ),
             arguments,
         )
-        # A program that comes out of JAX's own cache loses its code when stored again (JAX 0.10).
-        # Under a new name it is never found there.
-        function = partial(function)
-        function.__name__ = f"shelljax_{secrets.token_hex(8)}"  # type: ignore[attr-defined]
+        # Every host of a job must compile the same program, so its name follows from the function.
+        function, name = partial(function), re.sub(r"\W+", "_", _name(self.function))
+        function.__name__ = f"{name}{__version__}"  # type: ignore[attr-defined]
         return jax.jit(function, out_shardings=where).lower(*shapes)
 
 

@@ -1,6 +1,7 @@
-"""Questions that need no stream: what is expected at some conditions, and who is to blame."""
+"""Questions that need no stream: what is expected at some conditions, and what is off."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +11,9 @@ import numpy as np
 from shelljax.core import metric
 from shelljax.engine import tiles
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import Program
-from shelljax.model import _residuals, monitor
+from shelljax.engine.programs import Program, over_assets
+from shelljax.model import _step, baseline, monitor
+from shelljax.model.diagnosis import channels
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import to_device
 from shelljax.values.stacks import take
@@ -21,16 +23,27 @@ from shelljax.values.state import Peaks
 _PEAKS = 8
 
 
+def start(fitted: Fitted) -> monitor.State:
+    """Every asset's state at the start of a stream."""
+    return Program(fitted.devices, over_assets(monitor.init), "least")(fitted.model)
+
+
 def _predict(
     model: monitor.Model, _: None, conditions: jax.Array, *__: jax.Array
 ) -> tuple[None, Any]:
     return None, monitor.predict(model, conditions)
 
 
-def _explain(model: monitor.Model, lags: jax.Array, *rows: jax.Array) -> tuple[jax.Array, Any]:
-    model, rows = tiles.rounded(model, rows)
-    lags, read = _residuals.read(model, rows[0], rows[1], rows[3], lags)
-    return lags, (_residuals.explain(model, read),)
+def _of_residuals(
+    function: Callable[..., jax.Array],
+    model: monitor.Model,
+    state: monitor.State,
+    *given: jax.Array,
+) -> tuple[monitor.State, Any]:
+    model, given = tiles.rounded(model, given)
+    past, rows = _step.read(model, *given, state.preprocess)  # type: ignore[call-arg]
+    lags, expected = baseline.scan(model.baseline, state.lags, rows)
+    return state._replace(preprocess=past, lags=lags), (function(model, rows, expected),)
 
 
 def _by_channel(model: monitor.Model, state: monitor.State, *rows: jax.Array) -> tuple[Any, Any]:
@@ -44,7 +57,7 @@ def _blame(model: monitor.Model, *peak: jax.Array) -> tuple[jax.Array, ...]:
     steady, _, band = (part[0] for part in monitor.predict(model, conditions[None]))
     # A peak from a file of format 1 has no expectation of its own, and its model has no lags.
     expected = jnp.where(jnp.isnan(expected), steady, expected)
-    departure = _residuals.departure(model, responses - expected, band, excess, view)
+    departure = channels.departure(model, responses - expected, band, excess, view)
     return monitor.blame(model, evidence[None])[0], expected, band, *departure
 
 
@@ -76,15 +89,14 @@ def predict(fitted: Fitted, assets: np.ndarray, conditions: Stack) -> list[np.nd
 
 
 def from_unknown_past(fitted: Fitted, function: Callable[..., Any], batch: Batch) -> np.ndarray:
-    """The cells that `function(model, lags, *rows)` gives for rows that continue no stream."""
-    averages, width = fitted.model.lags.time_constants.shape[1], fitted.model.lags.centre.shape[1]
-    unknown = np.zeros((len(batch.assets), averages, 2 * width + 1), np.float32)
-    return _gather(fitted, function, batch, 1, unknown)[0]
+    """The cells that `function(model, rows, expected)` gives for rows that continue no stream."""
+    blank = take(fitted.fetch(start(fitted)), batch.assets)
+    return _gather(fitted, partial(_of_residuals, function), batch, 1, blank)[0]
 
 
 def explain(fitted: Fitted, batch: Batch) -> np.ndarray:
     """Each channel's signed share of each row's squared distance."""
-    return from_unknown_past(fitted, _explain, batch)
+    return from_unknown_past(fitted, channels.contributions, batch)
 
 
 def by_channel(fitted: Fitted, state: monitor.State, batch: Batch) -> monitor.ByChannel:
@@ -108,7 +120,7 @@ def _blaming(fitted: Fitted) -> Program:
 def prepare_blame(fitted: Fitted) -> None:
     """Start compiling `blame`, which most who score go on to ask for."""
     count, wide = _PEAKS * len(fitted.devices.all), fitted.widened
-    x = np.empty((count, wide.model.reference.scales.shape[1]), np.float32)
+    x = np.empty((count, wide.model.baseline.scales.shape[1]), np.float32)
     cells = np.empty((count, wide.width), np.float32)
     index, view = np.empty(count, np.int32), np.empty(cells.shape, np.int8)
     _blaming(fitted).prepare(wide.model, index, x, *[cells] * 4, view)

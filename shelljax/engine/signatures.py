@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 
-from shelljax.engine import blas, queries, tiles
+from shelljax.engine import blas, queries
 from shelljax.engine.fitted import Fitted
 from shelljax.engine.programs import Program, at_home, over_assets
-from shelljax.model import _residuals, _signatures, monitor
-from shelljax.model._faults import AXES
+from shelljax.model.diagnosis import signatures
+from shelljax.model.diagnosis.faults import AXES
 from shelljax.values.batch import Batch
 from shelljax.values.stacks import take
 from shelljax.values.state import Fault
@@ -20,15 +19,9 @@ from shelljax.values.state import Fault
 MOST_EXAMPLES = 512
 
 
-def _examples(model: monitor.Model, lags: jax.Array, *rows: jax.Array) -> tuple[jax.Array, Any]:
-    model, rows = tiles.rounded(model, rows)
-    lags, read = _residuals.read(model, rows[0], rows[1], rows[3], lags)
-    return lags, (_signatures.examples(model, read._replace(present=read.present & rows[2])),)
-
-
 def examples(fitted: Fitted, batch: Batch) -> list[np.ndarray]:
-    """Each member's standardized residuals, on the rows that can be judged."""
-    found = queries.from_unknown_past(fitted, _examples, batch)
+    """Each member's standardized residuals, on the rows that can be scored."""
+    found = queries.from_unknown_past(fitted, signatures.examples, batch)
     return [rows[np.isfinite(rows).all(axis=1)].astype(np.float32) for rows in found]
 
 
@@ -40,7 +33,7 @@ def learn(fitted: Fitted, asset: int, rows: np.ndarray) -> tuple[Fault, bool]:
     # The known faults play no part, and must not make this another program.
     model = model._replace(faults=take(model.faults, slice(0)))
     with blas.on_one_thread():
-        signature, differs = jax.device_get(at_home(_signatures.learn)(model, padded))
+        signature, differs = jax.device_get(at_home(signatures.learn)(model, padded))
     return Fault(signature, rows), bool(differs)
 
 
@@ -50,7 +43,7 @@ def knowing(fitted: Fitted, faults: Mapping[str, Fault]) -> Fitted:
     fitted = replace(fitted.changing(faults=none), faults=dict(faults))
     if not faults:
         return fitted
-    see = Program(fitted.devices, over_assets(_signatures.seen_by), "least")
+    see = Program(fitted.devices, over_assets(signatures.seen_by), "least")
     shape = len(fitted.assets), 1, AXES, fitted.width
     seen = [
         fitted.fetch(see(fitted.model, fitted.devices.put(np.broadcast_to(one.signature, shape))))

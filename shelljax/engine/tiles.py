@@ -42,7 +42,7 @@ def bytes_per_row(channels: int, clusters: int) -> int:
 
 def _shape(fitted: Fitted, rows: int, length: int | None = None) -> tuple[int, int]:
     """The assets per device and the rows of a tile."""
-    _, clusters, channels = fitted.model.reference.noise.shape
+    _, clusters, channels = fitted.model.baseline.noise.shape
     affordable = max(
         int(fitted.devices.budget(fitted.options.memory) / bytes_per_row(channels, clusters)), 1
     )

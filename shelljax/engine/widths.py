@@ -23,17 +23,15 @@ def padded(channels: int) -> int:
 
 
 @cache
-def _axes(kind: type, field: str) -> tuple[tuple[int, int], ...]:
-    """The axes, from the end, that run over the channels, and the entries after those."""
+def _axes(kind: type, field: str) -> tuple[int, ...]:
+    """The axes of a field, counted from the end, that run over the channels."""
     annotation = kind.__annotations__[field]
     shape = next(
         (one.dim_str for one in (annotation, *get_args(annotation)) if hasattr(one, "dim_str")), ""
     )
     names = [name.lstrip("*#") for name in shape.split()]
-    after = {"channels": 0, "columns": 0, "rank": 0, "channels+1": 1}
-    return tuple(
-        (axis - len(names), after[name]) for axis, name in enumerate(names) if name in after
-    )
+    over_channels = ("channels", "columns", "rank")
+    return tuple(axis - len(names) for axis, name in enumerate(names) if name in over_channels)
 
 
 def resized(tree: PyTree, change: int, mode: Any = "constant") -> PyTree:
@@ -45,18 +43,17 @@ def resized(tree: PyTree, change: int, mode: Any = "constant") -> PyTree:
         value = getattr(tree, name)
         if not isinstance(value, np.ndarray):
             return resized(value, change, mode)
-        for axis, after in _axes(tree.__class__, name):
-            if value.shape[axis]:
-                own, last = np.split(value, [value.shape[axis] - after], axis)
-                if change > 0:
-                    widths = [(0, 0)] * value.ndim
-                    widths[axis] = 0, change
-                    own = np.pad(own, widths, mode)
-                else:
-                    own = np.split(own, [change], axis)[0]
-                value = np.concatenate([own, last], axis)
+        for axis in _axes(tree.__class__, name):
+            if value.shape[axis] and change > 0:
+                widths = [(0, 0)] * value.ndim
+                widths[axis] = 0, change
+                value = np.pad(value, widths, mode)
+            elif value.shape[axis]:
+                value = np.split(value, [change], axis)[0].copy()
         return value
 
+    if isinstance(tree, dict):
+        return {name: resized(part, change, mode) for name, part in tree.items()}
     if is_dataclass(tree):
         return replace(tree, **{field.name: resize(field.name) for field in fields(tree)})  # type: ignore[type-var]
     return type(tree)(*map(resize, tree._fields)) if hasattr(tree, "_fields") else tree
@@ -73,17 +70,17 @@ def widened(model: monitor.Model, change: int) -> monitor.Model:
     """Host models with more channels, which are dropped and take no part in any distance."""
     copied, empty = resized(model, change, "edge"), resized(model, change)
     added = np.arange(empty.rounding.shape[-1]) >= model.rounding.shape[-1]
-    reference = copied.reference._replace(
-        manifold=empty.reference.manifold,
-        bend=empty.reference.bend,
-        span=empty.reference.span,
-        unseen=empty.reference.unseen,
-        dropped=copied.reference.dropped | added,
+    baseline = copied.baseline._replace(
+        manifold=empty.baseline.manifold,
+        bend=empty.baseline.bend,
+        span=empty.baseline.span,
+        unseen=empty.baseline.unseen,
+        dropped=copied.baseline.dropped | added,
     )
-    learned = empty.calibration.metric
+    learned = empty.whitening.metric
     learned = learned._replace(
         precision=np.where(added, np.float32(metric.PADDING), learned.precision)
     )
-    calibration = copied.calibration._replace(metric=learned, shares=empty.calibration.shares)
+    whitening = copied.whitening._replace(metric=learned, shares=empty.whitening.shares)
     parts = {"rounding": empty.rounding, "faults": empty.faults}
-    return copied._replace(reference=reference, calibration=calibration, **parts)
+    return copied._replace(baseline=baseline, whitening=whitening, **parts)

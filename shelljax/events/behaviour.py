@@ -45,7 +45,7 @@ def follow(
     models: Models,
 ) -> Behaviour:
     """The behaviour after a batch, in which these events stay open: (member, cause, start)."""
-    _, clusters, channels = models.model.reference.noise.shape
+    _, clusters, channels = models.model.baseline.noise.shape
     kept = 1 - 1 / max(_REMEMBERED / clusters, _IN_A_CLUSTER)
     known = {key: line for line, key in enumerate(zip(before.asset, before.start, strict=True))}
     parts = [take(before, ~np.isin(before.asset, batch.assets))]

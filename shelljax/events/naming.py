@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from shelljax.model._faults import AXES, Faults
+from shelljax.model.diagnosis.faults import AXES, Faults
 
 # The cosine between the event's and the fault's sizes along the fault's axes and off them. At this
 # one, an event along a single axis has up to a quarter of its excess elsewhere.

@@ -9,8 +9,8 @@ import numpy as np
 
 from shelljax.events import behaviour, siblings
 from shelljax.events.causes import FOR_EVER, Cause, Router, Trail
-from shelljax.model._channels import ROW
-from shelljax.model._faults import SUMS
+from shelljax.model.diagnosis.channels import SHEWHART
+from shelljax.model.diagnosis.faults import SUMS
 from shelljax.model.monitor import State, Status
 from shelljax.values.batch import NO_TIME, Batch, Columns, pick
 from shelljax.values.stacks import join, take
@@ -216,7 +216,7 @@ def _of_alarms(
             return np.full(len(chosen), NO_TIME)
         return pick(batch.time, member[chosen], row[chosen])
 
-    spike = ((details.view[lines[first]] == ROW) & owned).any(axis=1)
+    spike = ((details.view[lines[first]] == SHEWHART) & owned).any(axis=1)
     sudden = verdicts.sudden[at][first] & (spike | ~shared[first])
     spans = Spans(
         asset[first], position[first], time(first), sudden, position[last], time(last), counts

@@ -1,15 +1,14 @@
 """The monitor's settings."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from shelljax.core import alarm
 from shelljax.errors import InputError
-from shelljax.model._focus import Focus
 
 CHOICES = {
     "method": ("calibrated", "paper"),
@@ -18,6 +17,26 @@ CHOICES = {
 }
 STATIC = (*CHOICES, "clusters", "bins", "lags")
 FEWEST_CLUSTERS, MOST_CLUSTERS, ROWS_PER_CLUSTER = 8, 200, 10
+# The steps that a fit can do without. A benchmark fits with shorter lists, to test each step.
+STEPS = (
+    *("lags", "outliers", "local noise", "extrapolation"),
+    *("whitening", "damping", "peak", "unwhitened length", "steadiness"),
+    *("mewma", "hotelling", "shewhart", "ewma", "ewma_difference"),
+)
+# The paper measures a plain distance, and its moving average.
+_PAPER_STEPS = ("outliers", "local noise", "mewma", "hotelling")
+
+
+class Focus(NamedTuple):
+    """Weighted lengths that watch for faults which are known to recur. Each is called a view.
+
+    A view has `weights` on the channels, the `smoothing` of its moving average, and a `lead` over
+    the general distance, in standard deviations. One whose weights are all 0 does nothing.
+    """
+
+    weights: Float[Array, "views channels"]
+    smoothing: Float[Array, " views"]
+    lead: Float[Array, " views"]
 
 
 def _static(default: Any) -> Any:
@@ -41,7 +60,7 @@ class Config:
         smoothing: The weight of the newest row in the trend's moving average.
         noise_floor: The least noise of each channel, as a standard deviation.
         reach: How far beyond the history's clusters conditions may be familiar, in ranges.
-        warm_up: Rows not judged at the start of a stream, and after each stop of the machine.
+        warm_up: Rows not scored at the start of a stream, and after each stop of the machine.
         alarms: Persistence, clearing and the gap that ends an event.
         channel_weights: A factor on each channel's whitened residual.
         condition_weights: A factor on each range-normalized condition.
@@ -69,11 +88,17 @@ class Config:
     false_event_rate: ArrayLike = 0.0
     muted: Bool[ArrayLike, "*#channels"] = False
     focus: Focus | None = None
+    _steps: tuple[str, ...] = field(default=STEPS, repr=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
+
+
+def takes(config: Config, step: str) -> bool:
+    """Whether a fit with these settings takes one of the `STEPS`."""
+    return step in config._steps and (config.method != "paper" or step in _PAPER_STEPS)
 
 
 def capacity(config: Config, rows: int, conditions: int) -> int:

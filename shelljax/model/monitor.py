@@ -12,27 +12,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
 
+from shelljax.core import _loops, shell
 from shelljax.core._numerics import sqrt
-from shelljax.model import _reference, _residuals
-from shelljax.model._accepting import accept
+from shelljax.model import _step
+from shelljax.model import limits as _limits
 from shelljax.model._config import Config
-from shelljax.model._fit import Model, Summary, fit
-from shelljax.model._residuals import blame
-from shelljax.model._scoring import (
-    ByChannel,
-    Info,
-    State,
-    Status,
-    init,
-    limits,
-    scan,
-    scan_by_channel,
-    step,
-)
-from shelljax.model._signatures import learn_fault
-from shelljax.model._upkeep import extend, rebaseline
+from shelljax.model._fit import fit
+from shelljax.model._model import Info, Model, State, Status, Summary
+from shelljax.model._step import init
+from shelljax.model.baseline import extrapolation, prediction
+from shelljax.model.diagnosis import channels
+from shelljax.model.diagnosis.channels import ByChannel, blame
+from shelljax.model.diagnosis.signatures import learn_fault
+from shelljax.model.upkeep.accepting import accept
+from shelljax.model.upkeep.revising import extend, rebaseline
 
 __all__ = [
     "ByChannel",
@@ -73,20 +69,75 @@ class Prediction(NamedTuple):
     band: Float[Array, "rows channels"]
 
 
+def _info(model: Model, scored: _step.Scored) -> Info:
+    evidence = channels.evidence(model, channels.charted(model, scored))
+    verdicts = _step.status(model, scored), *scored.alarms, scored.severities["hotelling"] > 1
+    return Info(*_step.shown(scored), *verdicts, evidence)
+
+
+def scan(
+    model: Model,
+    state: State,
+    conditions: Float[Array, "rows conditions"] | None,
+    responses: Float[Array, "rows channels"],
+    running: Bool[ArrayLike, "*#rows"] = True,
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
+) -> tuple[State, Info]:
+    """Score rows in time order, as `step` after `step` would. Only small recursions are sequential.
+
+    Rows where `running` is false are `OFF`. A row with a NaN condition, or with no response, is
+    `MISSING`. Only the lags move on such rows, and a row that is all NaN leaves even them as they
+    were, so NaN rows serve as padding. `elapsed` tells the lags of pauses: it counts the intervals
+    since the row before, and is 1 by default. An infinite one is an outage, after which the
+    averages, the alarm and the warm-up start afresh.
+    """
+    state, scored = _step.score(model, state, conditions, responses, running, elapsed)
+    return state, _info(model, scored)
+
+
+def scan_by_channel(
+    model: Model,
+    state: State,
+    conditions: Float[Array, "rows conditions"] | None,
+    responses: Float[Array, "rows channels"],
+    running: Bool[ArrayLike, "*#rows"] = True,
+    elapsed: Float[ArrayLike, "*#rows"] | None = None,
+) -> tuple[State, tuple[Info, ByChannel]]:
+    """`scan`, and each channel given the others."""
+    state, scored = _step.score(model, state, conditions, responses, running, elapsed)
+    return state, (_info(model, scored), channels.by_channel(model, scored))
+
+
+def step(
+    model: Model,
+    state: State,
+    conditions: Float[Array, " conditions"] | None,
+    responses: Float[Array, " channels"],
+    running: Bool[ArrayLike, ""] = True,
+    elapsed: Float[ArrayLike, ""] | None = None,
+) -> tuple[State, Info]:
+    """Score one row."""
+    row = None if conditions is None else jnp.asarray(conditions)[None]
+    return _loops.only_row(scan(model, state, row, jnp.asarray(responses)[None], running, elapsed))
+
+
+def limits(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The values of `score` and of `trend` above which a row is over the limit."""
+    found = _limits.at(model.limits, model.config)
+    row, trend = (found.get(name, found["hotelling"]) for name in ("hotelling", "mewma"))
+    return shell.score(row.shell, row.upper), shell.score(trend.shell, trend.upper)
+
+
 def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Prediction:
     """What a healthy machine settles to at these conditions; NaN where that is not known."""
-    reference = model.reference
-    conditions = jnp.asarray(conditions, reference.floor.dtype)
-    _, rows = _residuals.read(model, conditions, jnp.zeros((len(conditions), len(reference.floor))))
-    expected = _reference.expect(reference, rows.conditions)
-    stray, _ = _reference.stray(reference, expected, model.calibration.metric.precision)
-    known = jnp.isfinite(conditions).all(axis=1, keepdims=True) & model.summary.ok
-    known &= ~reference.dropped[None] & ~reference.unseen[expected.cluster]
-    parts = Prediction(
-        expected.mean,
-        sqrt(expected.variance),
-        sqrt(_reference.scatter(reference, expected) + stray),
-    )
+    normal = model.baseline
+    _, rows = _step.read(model, conditions, jnp.zeros((len(conditions), len(normal.floor))))
+    expected = prediction.at(normal, rows.conditions)
+    extra, _ = extrapolation.allowance(normal, expected, model.whitening.metric.precision)
+    known = rows.located[:, None] & model.summary.ok
+    known &= ~normal.dropped[None] & ~normal.unseen[expected.cluster]
+    band = sqrt(prediction.scatter(normal, expected) + extra)
+    parts = Prediction(expected.mean, sqrt(expected.variance), band)
     return jax.tree.map(lambda part: jnp.where(known, part, jnp.nan), parts)
 
 
@@ -95,8 +146,8 @@ def explain(
     conditions: Float[Array, "rows conditions"] | None,
     responses: Float[Array, "rows channels"],
 ) -> Float[Array, "rows channels"]:
-    """Who is to blame for each row's distance: positive above the manifold, NaN where missing.
+    """Each channel's contribution to each row's distance: positive if high, NaN where missing.
 
     Rows are in time order, and nothing is known of the conditions before the first.
     """
-    return _residuals.explain(model, _residuals.read(model, conditions, responses)[1])
+    return channels.contributions(model, *_step.expect(model, conditions, responses))

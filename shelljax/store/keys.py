@@ -3,20 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from shelljax.core import _trend, alarm, kriging, metric, shell
+from shelljax.core import alarm, kriging, metric, shell
 from shelljax.core._moments import Moments
-from shelljax.model import (
-    _activity,
-    _calibration,
-    _channels,
-    _distance,
-    _faults,
-    _focus,
-    _lags,
-    _reference,
-    monitor,
-)
-from shelljax.model._config import STATIC
+from shelljax.model import charts, limits, monitor, preprocess
+from shelljax.model._config import STATIC, Focus
+from shelljax.model.baseline import Baseline
+from shelljax.model.baseline.lags import Lags
+from shelljax.model.charts import channelwise, ewma, focus, hotelling, mewma
+from shelljax.model.diagnosis.faults import Faults
+from shelljax.model.preprocess import activity
+from shelljax.model.residuals import Whitening
 from shelljax.options import Options
 from shelljax.values.clock import Clock
 from shelljax.values.scale import Scale
@@ -45,8 +41,32 @@ def _keys(kind: Callable[..., Any], prefix: str, same: str, **others: Any) -> An
     return kind(**{k: f"{prefix}.{v}" if isinstance(v, str) else v for k, v in parts.items()})
 
 
-def layout(options: Options) -> tuple[Models, Stream]:
-    """The models and the stream, with each array's key in its place."""
+def _charts(config: monitor.Config) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """The parameters, tables of limits and states of the charts that these settings take."""
+    at, wanted = "fitted.model.charts", charts.names(config)
+    scales = _keys(focus.Scales, f"{at}.hotelling.focus", "centre spread offset gain")
+    parts = {
+        "mewma": _keys(mewma.Mewma, f"{at}.mewma", "steadiness boost noise"),
+        "hotelling": _keys(
+            hotelling.Hotelling, f"{at}.hotelling", "parity threshold slope", focus=scales
+        ),
+    }
+    states = {
+        "mewma": _keys(mewma.State, "state.trend", "average recovery"),
+        "hotelling": "state.focus",
+        "shewhart": None,
+    }
+    tables = {}
+    for name in wanted:
+        parts.setdefault(name, _keys(channelwise.Spread, f"{at}.{name}", "deviation"))
+        states.setdefault(name, _keys(ewma.Average, f"state.{name}", "value weight"))
+        own = f"fitted.model.limits.{name}"
+        centre = _keys(shell.Shell, own, "radius half_thickness")
+        tables[name] = _keys(limits.Table, own, "by_rate by_budget", shell=centre)
+    return parts, tables, {name: states[name] for name in wanted}
+
+
+def _pure(options: Options) -> tuple[monitor.Model, monitor.State]:
     config = _keys(
         lambda **traced: monitor.Config(**{n: getattr(options, n) for n in STATIC}, **traced),
         "fitted.model.config",
@@ -55,7 +75,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
         alarms=_keys(
             alarm.Config, "fitted.model.config.alarms", "needed window clear_after event_gap"
         ),
-        focus=_keys(_focus.Focus, "fitted.model.config.focus", "weights smoothing lead"),
+        focus=_keys(Focus, "fitted.model.config.focus", "weights smoothing lead"),
     )
     manifold = _keys(
         kriging.Manifold,
@@ -63,54 +83,41 @@ def layout(options: Options) -> tuple[Models, Stream]:
         "centroids length_scales signal share curvature typical centre slopes anchor basis "
         "recovery level level_variance coefficients uncertainty",
     )
-    reference = _keys(
-        _reference.Reference,
+    lags = "time_constants centre scale coefficients doubt settling"
+    baseline = _keys(
+        Baseline,
         "fitted.model.reference",
         "scales extent noise floor span dropped unseen cluster_boost channel_boost edge bend",
-        manifold=manifold,
-    )
-    at = "fitted.model.calibration"
-    calibration = _keys(
-        _calibration.Calibration,
-        at,
-        "damping steadiness shares bound quiet row_table trend_table by_budget budget_rates",
-        focus=_keys(_focus.Scales, f"{at}.focus", "centre spread offset gain"),
-        views=_keys(_channels.Views, f"{at}.views", "spread tables"),
-        metric=_keys(metric.Metric, f"{at}.metric", "factor gains rest precision"),
-        blend=_keys(_distance.Blend, f"{at}.blend", "parity onset slope boost"),
-        shell=_keys(shell.Shell, f"{at}.shell", "radius half_thickness"),
-        trend_shell=_keys(shell.Shell, f"{at}.trend_shell", "radius half_thickness"),
-    )
-    summary = "ok rows set_aside independent explained held_out_rates"
-    model = _keys(
-        monitor.Model,
-        "fitted.model",
-        "longest_repeat",
-        rounding="slack",
-        config=config,
-        summary=_keys(monitor.Summary, "fitted.model.summary", summary),
         clusters=_keys(Moments, "fitted.model.clusters", "population mean variance"),
-        reference=reference,
-        calibration=calibration,
-        faults=_keys(
-            _faults.Faults,
-            "fitted.model.faults",
-            "scale axes sizes mean noise healthy caution trend",
-        ),
-        lags=_keys(
-            _lags.Lags,
-            "fitted.model.lags",
-            "time_constants centre scale coefficients doubt settling",
-        ),
+        manifold=manifold,
+        lags=_keys(Lags, "fitted.model.lags", lags),
     )
-    state = _keys(
-        monitor.State,
-        "state",
-        "lags channels focus",
-        activity=_keys(_activity.State, "state.gate", "running_for repeats fingerprint"),
-        trend=_keys(_trend.State, "state.trend", "average recovery"),
-        alarm=_keys(alarm.State, "state.alarm", "recent alarm calm since_alarm peak"),
+    at = "fitted.model.whitening"
+    learned = _keys(metric.Metric, f"{at}.metric", "factor gains rest precision")
+    summary = "ok rows set_aside independent explained held_out_rates"
+    parts, tables, states = _charts(config)
+    model = monitor.Model(
+        config,
+        _keys(monitor.Summary, "fitted.model.summary", summary),
+        _keys(preprocess.Preprocess, "fitted.model", "longest_repeat"),
+        baseline,
+        _keys(Whitening, at, "damping shares bound", metric=learned),
+        parts,
+        _keys(limits.Limits, "fitted.model.limits", "lower budget_rates", upper=tables),
+        "fitted.model.slack",  # type: ignore[arg-type]
+        _keys(Faults, "fitted.model.faults", "scale axes sizes mean noise healthy caution trend"),
     )
+    gate = _keys(activity.State, "state.gate", "running_for repeats fingerprint")
+    raised = _keys(alarm.State, "state.alarm", "recent alarm calm since_alarm peak")
+    past = preprocess.State(gate)
+    return model, _keys(
+        monitor.State, "state", "lags", preprocess=past, charts=states, alarm=raised
+    )
+
+
+def layout(options: Options) -> tuple[Models, Stream]:
+    """The models and the stream, with each array's key in its place."""
+    model, state = _pure(options)
     events = EventTable(
         _keys(Spans, "ledger.open.runs", "asset start start_time sudden end end_time alarms"),
         _keys(

@@ -176,6 +176,53 @@ def _from_1(header: Header, arrays: Arrays) -> None:
         arrays["attached.seen.recent"] = np.array(recent, np.int64).reshape(-1, 2)
 
 
+def _charts_by_name(header: Header, arrays: Arrays) -> None:
+    """Format 2 kept all that came after the baseline as one calibration, with stacked limits."""
+    at = "fitted.model.calibration."
+    old = {key.removeprefix(at): arrays.pop(key) for key in list(arrays) if key.startswith(at)}
+    bound, averages = old["bound"], arrays.pop("state.channels")
+    new = {"limits.lower": old["quiet"], "limits.budget_rates": old["budget_rates"]}
+    for key, array in old.items():
+        if key in ("damping", "shares", "bound") or key.startswith("metric."):
+            new[f"whitening.{key}"] = array
+        elif key.startswith("focus."):
+            new[f"charts.hotelling.{key}"] = array
+
+    def limits(name: str, place: int, by_rate: np.ndarray, least: np.ndarray, *shell: Any) -> None:
+        # The least limit and the least thickness used to be applied as rows were scored.
+        new[f"limits.{name}.by_rate"] = np.maximum(by_rate, least[:, None])
+        new[f"limits.{name}.by_budget"] = np.maximum(old["by_budget"][:, place], least[:, None])
+        new[f"limits.{name}.radius"] = shell[0]
+        new[f"limits.{name}.half_thickness"] = np.maximum(shell[1], least / 10)
+
+    row, trend = (
+        (old[f"{s}.radius"], old[f"{s}.half_thickness"]) for s in ("shell", "trend_shell")
+    )
+    limits("hotelling", 0, old["row_table"], 1e-3 * bound, *row)
+    limits("mewma", 1, old["trend_table"], 1e-4 * bound, *trend)
+    new |= {
+        "charts.hotelling.parity": old["blend.parity"],
+        "charts.hotelling.threshold": old["blend.onset"],
+        "charts.hotelling.slope": old["blend.slope"],
+        "charts.mewma.steadiness": old["steadiness"],
+        "charts.mewma.boost": old["blend.boost"],
+        "charts.mewma.noise": new["limits.hotelling.half_thickness"],
+    }
+    if header["options"]["method"] != "paper":
+        ones = np.ones_like(bound)
+        for place, name in enumerate(("shewhart", "ewma", "ewma_difference")):
+            limits(name, 2 + place, old["views.tables"][:, place], ones, 0 * ones, ones)
+            new[f"charts.{name}.deviation"] = old["views.spread"][:, place]
+        for place, name in enumerate(("ewma", "ewma_difference")):
+            value, weight = np.split(averages[:, place], [-1], axis=1)
+            arrays |= {f"state.{name}.value": value, f"state.{name}.weight": weight}
+    arrays |= {f"fitted.model.{key}": array for key, array in new.items()}
+
+
+def _from_2(header: Header, arrays: Arrays) -> None:
+    _charts_by_name(header, arrays)
+
+
 # The first takes format 1 to format 2, and so on. Each changes its arguments in place.
-MIGRATIONS: list[Callable[[Header, Arrays], None]] = [_from_1]
+MIGRATIONS: list[Callable[[Header, Arrays], None]] = [_from_1, _from_2]
 FORMAT = len(MIGRATIONS) + 1

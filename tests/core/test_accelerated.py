@@ -1,14 +1,17 @@
 """The parallel forms that accelerators take give what the CPU's loops give."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from shelljax.core import _trend, alarm, clusterer
+from shelljax.core import alarm, clusterer
 from shelljax.core._loops import platform
-from shelljax.model import _activity
+from shelljax.model.preprocess import activity as _activity
+from tests.model import charting
 
 ROWS = 300
 
@@ -63,10 +66,9 @@ def test_activity(seed):
     same(both(activity, responses, *(rng.random(ROWS) < share for share in (0.8, 0.9, 0.03))))
 
 
-def trends(config, residuals, *rows):
-    length = jnp.linalg.norm(residuals, axis=1)
-    start = _trend.init(4, residuals.dtype)
-    return in_two_parts(lambda *given: _trend.scan(config, *given), start, residuals, length, *rows)
+def trends(*rows):
+    scan = partial(charting.scan, bound=6.0, limit=1.0, enough=20.0)
+    return in_two_parts(scan, charting.start(4), *rows)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -75,7 +77,7 @@ def test_the_trend_restarts_on_the_same_rows(seed):
     residuals = rng.normal(size=(ROWS, 4)) + 3 * (np.arange(ROWS) % 47 < 20)[:, None]
     rows = rng.uniform(1, 1.2, ROWS), rng.random(ROWS) < 0.9, rng.random(ROWS) < 0.01
     with jax.enable_x64():
-        found = both(trends, _trend.Config(0.05, 6.0, 1.0, 0.3, 20.0), residuals, *rows)
+        found = both(trends, residuals, *rows)
     assert found[0][1].restarts.sum() > 2
     same(found, 1e-12)
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from shelljax.core import _averages, _others
+from shelljax.core import _adjusted, _averages, _parallel
 from shelljax.core.metric import Metric
 
 
@@ -15,15 +15,16 @@ def test_both_forms_of_the_averages_follow_the_recurrence():
     expected = [start]
     for k, g, row in zip(kept, gain, values, strict=True):
         expected.append(k[:, None] * expected[-1] + np.outer(g, row))
+    rows = kept[..., None], gain[..., None], values[:, None]
     for last, averages in (
-        jax.jit(_averages.scan)(start, kept, gain, values),
-        jax.jit(_averages._at_once)(None, start, (kept, gain, values)),
+        jax.jit(_averages.scan)(start, *rows),
+        jax.jit(_parallel.averages)(None, start, rows),
     ):
         assert_allclose(averages, expected[1:], atol=1e-5)
         assert_allclose(last, expected[-1], atol=1e-5)
 
 
-def test_a_departure_is_the_error_of_a_regression_on_the_others():
+def test_an_adjusted_residual_is_the_error_of_a_regression_on_the_others():
     rng = np.random.default_rng(0)
     mixing = rng.normal(size=(5, 8))
     covariance = mixing @ mixing.T
@@ -33,12 +34,12 @@ def test_a_departure_is_the_error_of_a_regression_on_the_others():
     rows = rng.normal(size=(20, 8)) @ mixing.T
     slope = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
     deviation = np.sqrt(covariance[0, 0] - slope @ covariance[1:, 0])
-    departures = _others.departures(metric, rows @ factor)
+    departures = _adjusted.adjust(metric, rows @ factor)
     assert_allclose(departures[:, 0], (rows[:, 0] - rows[:, 1:] @ slope) / deviation, atol=1e-4)
 
     rows[:, 0] += 100
-    limits = np.full((1, 5), 6.0)
-    given = _others.departures(metric, rows @ factor)
-    left, _ = _others.explain_away(metric, given, limits, limits[0])
+    limits = np.full(5, 6.0)
+    given = _adjusted.adjust(metric, rows @ factor)
+    left = _adjusted.explain_away(metric, given, limits)
     assert np.abs(given[:, 1:]).max() > 6 > np.abs(left[:, 1:]).max()
     assert_allclose(left[:, 0], given[:, 0], rtol=1e-5)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from shelljax.core import _gaps, metric
+from shelljax.core import metric
 
 whiten = jax.jit(metric.whiten)
 
@@ -59,7 +59,7 @@ def test_identity_drops_missing_cells_and_discounts_doubtful_ones():
 
 
 @pytest.mark.parametrize("channels", [3, 40])
-def test_a_few_gaps_are_filled_with_their_conditional_means(channels):
+def test_gaps_are_filled_with_their_conditional_means(channels):
     rng = np.random.default_rng(0)
     mixing = rng.normal(size=(channels, 2))
     covariance = mixing @ mixing.T + 0.05 * np.eye(channels)
@@ -69,12 +69,10 @@ def test_a_few_gaps_are_filled_with_their_conditional_means(channels):
     rows = rng.multivariate_normal(np.zeros(channels), covariance, 90)
     expected = rows.copy()
     for count, (row, wanted) in enumerate(zip(rows, expected, strict=True)):
-        gone = rng.permutation(channels) < count % (_gaps.MOST + 1)
+        gone = rng.permutation(channels) < count % 12
         wanted[gone] = covariance[gone][:, ~gone] @ np.linalg.solve(
             covariance[~gone][:, ~gone], row[~gone]
         )
         row[gone] = np.nan
-    assert _gaps.suffices(learned, np.isnan(rows).sum(axis=1))
-    assert not _gaps.suffices(learned, np.array([_gaps.MOST + 1]))
-    found = jax.jit(_gaps.fill)(learned, rows)
+    found = np.linalg.solve(root, jax.jit(metric.whiten)(learned, rows).T).T
     np.testing.assert_allclose(found, expected, atol=2e-6 * values[-1] / values[0])

@@ -1,6 +1,7 @@
 """The fleet's programs lower for accelerators. Nothing here runs on one."""
 
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -32,7 +33,8 @@ def test_fit_and_step_lower_cleanly(platform, channels):
     model = fit.eval_shape(x, y)
     state = jax.eval_shape(over_assets(monitor.init), model)
     running = jax.ShapeDtypeStruct((3, 256), bool)
-    assert faults(over_assets(scoring.step), platform, model, state, x, y, running) == []
+    step, followed = over_assets(partial(scoring.step, lagged=True)), np.zeros(3, bool)
+    assert faults(step, platform, model, (state, followed), x, y, running) == []
 
 
 def test_the_check_sees_a_careless_program():

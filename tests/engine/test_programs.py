@@ -45,12 +45,12 @@ def test_padded_channels_take_no_part(rows, monkeypatch, method):
         for one in (padded, plain)
     ]
     assert shapes[0] == shapes[1]
-    ours, theirs = (one[0]._fleet._live.fitted.model.calibration for one in (padded, plain))
-    # Budgets from one event in `event_gap` rows down. Above that spells merge, and their count is
+    ours, theirs = (one[0]._fleet._live.fitted.model.limits.upper for one in (padded, plain))
+    # Budgets from one event in `event_gap` rows down. Above that alarms merge, and their count is
     # so flat that one row's rounding moves the limit far.
-    assert_allclose(ours.by_budget[..., 8:30], theirs.by_budget[..., 8:30], rtol=0.01)
-    for tables in (lambda c: c.row_table, lambda c: c.trend_table, lambda c: c.views.tables):
-        assert_allclose(tables(ours)[..., :30], tables(theirs)[..., :30], rtol=0.01)
+    for name, table in ours.items():
+        assert_allclose(table.by_budget[..., 8:30], theirs[name].by_budget[..., 8:30], rtol=0.01)
+        assert_allclose(table.by_rate[..., :30], theirs[name].by_rate[..., :30], rtol=0.01)
     # Two fits round apart by as much as an asset alone and in a fleet do.
     for name in ("score", "trend"):
         assert_allclose(getattr(padded[1], name), getattr(plain[1], name), rtol=5e-3, atol=0.02)

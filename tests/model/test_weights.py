@@ -52,10 +52,11 @@ def test_gradients_stay_finite(trouble):
         x = np.resize([[0.0, 0], [0, 1], [1, 0], [1, 1]], x.shape)
     model = fit(CONFIG, x[:128], y[:128])
     if trouble == "empty clusters":
-        population = model.clusters.population.at[:3].set(0)
-        model = model._replace(clusters=model.clusters._replace(population=population))
+        population = model.baseline.clusters.population.at[:3].set(0)
+        clusters = model.baseline.clusters._replace(population=population)
+        model = model._replace(baseline=model.baseline._replace(clusters=clusters))
     if trouble == "zero distance":
-        x[128:] = model.reference.manifold.centroids[0]
+        x[128:] = model.baseline.manifold.centroids[0]
         y[128:] = monitor.predict(model, x[128:]).expected
     if trouble == "missing cells":
         y[130, 1] = y[131] = x[132] = np.nan
@@ -179,11 +180,13 @@ def test_a_gradient_passes_through_each_part_that_is_estimated_again():
 def test_the_soft_assignment_tends_to_the_hard_one():
     x, y = RUN.conditions[:128], RUN.responses[:128]
     model = fit(replace(CONFIG, lags=None), x, y)
-    manifold = model.reference.manifold
+    manifold = model.baseline.manifold
     nearest = cdist(*(np.asarray(at / manifold.length_scales) for at in (x, manifold.centroids)))
     labels = nearest.argmin(axis=1)
     hard = [np.hstack([x, y])[labels == one].mean(axis=0) for one in np.unique(labels)]
-    means = quick.jit(lambda softness: weights.reassign(model, x, y, softness).clusters.mean)
+    means = quick.jit(
+        lambda softness: weights.reassign(model, x, y, softness).baseline.clusters.mean
+    )
     errors = [np.abs(means(s)[np.unique(labels)] - np.array(hard)).max() for s in (1.0, 0.1, 0.0)]
     assert errors[0] > errors[1] > 1e-5 > errors[2]
 

@@ -1,0 +1,74 @@
+"""Spend work only on the rows that need it."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree, Shaped
+
+from shelljax.core import _loops
+
+# A block of this many rows and 100 channels stays in a CPU's fastest cache.
+_BLOCK = 64
+
+Rowwise = Callable[[PyTree, PyTree], PyTree]
+
+
+def on_rows(
+    function: Rowwise, shared: PyTree, rows: PyTree, need: Shaped[Array, " rows"], usual: PyTree
+) -> PyTree:
+    """`function(shared, rows)` in the rows whose `need` is above 0, and `usual` in the others.
+
+    The function must treat each row by itself. A CPU gathers the needed rows into blocks, the
+    neediest first, so its cost follows their number. An accelerator takes all rows or none.
+    The gradient is that of `usual`, as if the function only added a constant to it.
+    """
+    given = lax.stop_gradient((shared, rows, need.astype(jnp.float32), usual))
+    whole, blocks = partial(_all_or_none, function), partial(_in_blocks, function)
+    if len(need) <= _BLOCK:
+        return _with_gradient_of(usual, whole(*given))
+    return _with_gradient_of(usual, _loops.choose(*given, cpu=blocks, default=whole))
+
+
+def _all_or_none(
+    function: Rowwise, shared: PyTree, rows: PyTree, need: Array, usual: PyTree
+) -> PyTree:
+    def merge(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.expand_dims(need > 0, range(1, old.ndim)), new, old)
+
+    return lax.cond(
+        _loops.for_any_asset((need > 0).any()),
+        lambda: _loops.varying(jax.tree.map(merge, function(shared, rows), usual)),
+        lambda: _loops.varying(usual),
+    )
+
+
+def _in_blocks(
+    function: Rowwise, shared: PyTree, rows: PyTree, need: Array, usual: PyTree
+) -> PyTree:
+    def one_block(progress: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        left, results = progress
+        needs, index = lax.top_k(left, _BLOCK)
+        block = jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), rows)
+        # The rows that only fill the last block are sent past the end, where they are dropped.
+        places = jnp.where(needs > 0, index, len(left))
+        return jax.tree.map(
+            lambda old, new: old.at[places].set(new, mode="drop", wrap_negative_indices=False),
+            (left, results),
+            (jnp.zeros_like(needs), function(shared, block)),
+        )
+
+    def unfinished(progress: tuple[Array, PyTree]) -> Array:
+        return _loops.for_any_asset((progress[0] > 0).any())
+
+    return lax.while_loop(unfinished, one_block, _loops.varying((need, usual)))[1]
+
+
+@jax.custom_jvp
+def _with_gradient_of(usual: PyTree, results: PyTree) -> PyTree:
+    return results
+
+
+_with_gradient_of.defjvp(lambda primals, tangents: (primals[1], tangents[0]))

@@ -1,0 +1,275 @@
+"""Fit the manifold and the noise, and predict every row from the folds that it is not in."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from shelljax.core import _coverage, _loops, _moments, _noise, _tail, kriging
+from shelljax.core._moments import Moments
+from shelljax.core._numerics import dot, masked_mean, ratio
+from shelljax.core._reductions import sort_kept
+from shelljax.model._config import Config, takes
+from shelljax.model._folds import FOLDS, History
+from shelljax.model._stages import Stages
+from shelljax.model.baseline import lags as lagging
+from shelljax.model.baseline.clusters import Layout, fold_totals
+from shelljax.model.baseline.prediction import Baseline, Expected
+from shelljax.model.preprocess import wild
+
+_FEWEST_READINGS = 10
+# The first round finds the gross outliers, and the second the noise without them.
+_ROUNDS = 3
+# Adam's pace falls from 0.5 to 0 over these, so a length scale can change by a factor of 50.
+_SEARCH_STEPS = 16
+
+
+class Crossfit(NamedTuple):
+    """The baseline from all the `kept` rows, and what the other folds expect of each row."""
+
+    baseline: Baseline
+    held_out: Expected
+    kept: Bool[Array, "folds rows"]
+
+
+class _Estimate(NamedTuple):
+    """What one round hands to the next, which has this `number`."""
+
+    number: Int[Array, ""]
+    kept: Bool[Array, "folds rows"]
+    filling: Float[Array, "folds rows channels"]
+    dispersion: Float[Array, " channels"]
+
+
+class _Gathered(NamedTuple):
+    """A round's clusters, without each fold and last with all, and what it took to form them.
+
+    `unseen` is how each row's lags would differ had its fold been left out.
+    """
+
+    parts: Moments
+    dispersion: Float[Array, " channels"]
+    lags: lagging.Lags
+    delay: lagging.Delay
+    unseen: Float[Array, "folds rows channels"]
+    span: Float[Array, " channels"]
+    floor: Float[Array, " channels"]
+
+
+def krige(
+    clusters: Moments,
+    dispersion: Float[Array, " channels"],
+    length_scales: Float[Array, " conditions"],
+) -> kriging.Manifold:
+    """The manifold through clusters whose first columns are the conditions."""
+    centroids, means = jnp.split(clusters.mean, [len(length_scales)], axis=1)
+    return kriging.fit(centroids, means, dispersion[None], clusters.population, length_scales)
+
+
+def search_length_scales(
+    clusters: Moments,
+    dispersion: Float[Array, " channels"],
+    scales: Float[Array, " conditions"],
+    steps: ArrayLike = _SEARCH_STEPS,
+) -> Float[Array, " conditions"]:
+    """The likeliest length scales for `krige`, starting from the conditions' weighted ranges."""
+    centroids, means = jnp.split(clusters.mean, [len(scales)], axis=1)
+    spans = jnp.where(scales > 0, ratio(1.0, scales), wild.HUGE).astype(means.dtype)
+    return kriging.fit_length_scales(
+        centroids, means, dispersion[None], clusters.population, spans, steps
+    )
+
+
+def dispersion_of(baseline: Baseline) -> Float[Array, " channels"]:
+    """The dispersion that the manifold was kriged with."""
+    variance = baseline.manifold.level_variance
+    return variance * baseline.clusters.population.sum().astype(variance.dtype)
+
+
+def through(
+    baseline: Baseline, clusters: Moments, length_scales: Float[Array, " conditions"] | None = None
+) -> Baseline:
+    """The baseline kriged through other clusters, by default with the length scales that it has."""
+    length_scales = baseline.manifold.length_scales if length_scales is None else length_scales
+    manifold = krige(clusters, dispersion_of(baseline), length_scales)
+    return baseline._replace(clusters=clusters, manifold=manifold)
+
+
+def _without_each_fold(rows: Array, labels: Int[Array, "folds rows"], slots: int) -> Moments:
+    """The clusters' moments without each fold in turn, and last with all of them."""
+    parts = jax.vmap(lambda rows, cluster: _moments.of_rows(rows, cluster, slots))(rows, labels)
+    counts = (jnp.arange(FOLDS + 1)[:, None] != jnp.arange(FOLDS)[None])[
+        ..., None
+    ] * parts.population[None]
+    return jax.vmap(lambda counted: _moments.pool_all(parts._replace(population=counted)))(counts)
+
+
+def _ordinary(
+    standardized: Float[Array, "folds rows channels"], valid: Array, least: Array
+) -> Array:
+    """Rows that are not gross outliers, on variances from `least` up that they cannot inflate."""
+    seen = ~jnp.isnan(standardized) & valid[..., None]
+    squares = jnp.where(seen, jnp.minimum(standardized**2, 1e12), 0)
+
+    def tighten(_: Array, scale: Array) -> Array:
+        return masked_mean(jnp.minimum(squares, 16 * scale[None, None]), seen, (0, 1))
+
+    scale = lax.fori_loop(0, 4, tighten, _loops.varying(jnp.ones_like(squares[0, 0])))
+    distances = jnp.sqrt(
+        masked_mean(squares / jnp.maximum(scale, jnp.maximum(least, 0.02))[None, None], seen, 2)
+    )
+    ordered = sort_kept(distances.ravel(), valid.ravel())
+    return valid & (distances <= _tail.gross_beyond(ordered, valid.sum()))
+
+
+def _totals(values: Array, layout: Layout) -> Float[Array, "clusters ..."]:
+    return _moments.totals(
+        values.reshape(-1, *values.shape[2:]).astype(layout.spacings.dtype),
+        layout.near.ravel(),
+        len(layout.used),
+    )
+
+
+def _first(history: History) -> _Estimate:
+    responses = history.responses
+    filling = jnp.broadcast_to(
+        masked_mean(responses, ~jnp.isnan(responses), (0, 1)), responses.shape
+    )
+    unknown = jnp.full(responses.shape[-1], jnp.inf, responses.dtype)
+    return _Estimate(jnp.int32(1), history.valid, filling, unknown)
+
+
+def _gather(
+    config: Config,
+    history: History,
+    layout: Layout,
+    unfitted: lagging.Lags,
+    past: lagging.Past,
+    estimate: _Estimate,
+) -> _Gathered:
+    """Fill the missing cells, take off the lags, and sum the kept rows by fold and cluster."""
+    conditions, responses, kept = history.conditions, history.responses, estimate.kept
+    dtype, observed, slots = responses.dtype, ~jnp.isnan(responses), len(layout.used)
+    least, most = wild.extent(responses, kept)
+    span = most - least
+    floor = jnp.maximum(
+        jnp.minimum(jnp.full_like(span, config.noise_floor), wild.HUGE),
+        2e-6 * span + 4 * jnp.finfo(dtype).eps * jnp.maximum(jnp.abs(least), jnp.abs(most)),
+    )
+    counted = observed & kept[..., None]
+    # Missing cells follow the readings near them, or they would hold the manifold where it is.
+    misses = _totals(jnp.where(counted, responses - estimate.filling, 0), layout)
+    nearby = _coverage.local_means(misses, _totals(counted, layout), layout.spacings)
+    filling = jnp.clip(estimate.filling + nearby[layout.near], least[None, None], most[None, None])
+    filled = jnp.where(observed, responses, filling)
+    members = jnp.where(kept, layout.labels, -1)
+    lags, unseen = lagging.fit(config, unfitted, past, filled, observed, members, slots)
+    delay = jax.vmap(partial(lagging.delay, lags))(past)
+    rows = jnp.concatenate([conditions, filled - delay.shift], axis=-1)
+    parts = _without_each_fold(rows, members, slots)
+    share = ratio(parts.population[FOLDS].astype(dtype), kept.sum())
+    within = dot(share, parts.variance[FOLDS, :, conditions.shape[-1] :])
+    dispersion = jnp.minimum(estimate.dispersion, 2 * within) + floor**2
+    return _Gathered(parts, dispersion, lags, delay, unseen, span, floor)
+
+
+def _krige_folds(
+    parts: Moments,
+    dispersion: Float[Array, " channels"],
+    scales: Float[Array, " conditions"],
+    number: Int[Array, ""],
+) -> kriging.Manifold:
+    """Each part's manifold. Length scales are searched last, once the outliers are gone."""
+    clusters = jax.tree.map(lambda leaf: leaf[FOLDS], parts)
+    steps = jnp.where(number == _ROUNDS, _SEARCH_STEPS, 0)
+    length_scales = search_length_scales(clusters, dispersion, scales, steps)
+    return _loops.each(lambda part: krige(part, dispersion, length_scales), parts)
+
+
+def _predict(
+    manifolds: kriging.Manifold, conditions: Float[Array, "folds rows conditions"]
+) -> tuple[Float[Array, "folds rows channels"], Float[Array, "folds rows channels"]]:
+    others = jax.tree.map(lambda leaf: leaf[:FOLDS], manifolds)
+    return jax.vmap(kriging.predict_channels)(others, conditions)
+
+
+def _assess(
+    config: Config,
+    history: History,
+    layout: Layout,
+    estimate: _Estimate,
+    gathered: _Gathered,
+    manifolds: kriging.Manifold,
+    predicted: tuple[Array, Array],
+) -> tuple[_Estimate, Crossfit]:
+    """Measure the noise on the held-out rows, and find the outliers among them."""
+    parts, dispersion, lags, delay, unseen, span, floor = gathered
+    valid, near, slots = history.valid, layout.near, len(layout.used)
+    observed = ~jnp.isnan(history.responses)
+    counted = observed & estimate.kept[..., None]
+    steady = history.responses - delay.shift
+    mean, variance = predicted[0] + unseen, predicted[1]
+    residuals = jnp.where(observed, steady - mean, 0)
+    # Where the manifold is in doubt, a residual says little about the noise.
+    certainty = 1 / (1 + ratio(variance + delay.variance, dispersion[None, None]))
+    credit = jnp.where(counted, certainty, 0)
+    sums = [fold_totals(part, near, slots) for part in (credit**2 * residuals**2, credit)]
+    if not takes(config, "local noise"):
+        sums = [jnp.broadcast_to(part.mean(axis=1, keepdims=True), part.shape) for part in sums]
+    noise = _noise.fit(sums[0], sums[1], layout.spacings, floor**2)
+    local = jax.vmap(lambda table, cluster: table[cluster])(noise[:FOLDS], near) + delay.variance
+    standardized = (steady - mean) * lax.rsqrt(local + variance + floor[None, None] ** 2 + 1e-30)
+
+    dropped = counted.sum(axis=(0, 1)) < _FEWEST_READINGS
+    bare = _coverage.unseen(_totals(observed, layout), _totals(valid, layout), layout.spacings)
+    manifold, clusters = jax.tree.map(lambda leaf: leaf[FOLDS], (manifolds, parts))
+    baseline = Baseline(
+        clusters=clusters,
+        manifold=manifold,
+        lags=lags,
+        scales=layout.scales,
+        extent=layout.extent,
+        noise=noise[FOLDS],
+        floor=floor,
+        span=jnp.where(dropped, 0, span),
+        dropped=dropped,
+        unseen=bare & ~dropped[None],
+        cluster_boost=jnp.ones(slots, span.dtype),
+        channel_boost=jnp.ones_like(span),
+        edge=jnp.full((), jnp.inf, span.dtype),
+        bend=jnp.zeros_like(span),
+    )
+    floored = ratio(floor**2, floor**2 + masked_mean(local + variance, counted, (0, 1)))
+    ordinary = _ordinary(standardized, valid, floored) if takes(config, "outliers") else valid
+    credit = jnp.where(ordinary[..., None] & observed, certainty, 0)
+    refined = ratio(jnp.sum(credit**2 * residuals**2, (0, 1)), credit.sum((0, 1)))
+    held_out = Expected(mean + delay.shift, variance, local, layout.remoteness, near, delay)
+    return (
+        _Estimate(estimate.number + 1, ordinary, held_out.mean, refined),
+        Crossfit(baseline, held_out, estimate.kept),
+    )
+
+
+def fit(
+    stages: Stages,
+    config: Config,
+    history: History,
+    layout: Layout,
+    unfitted: lagging.Lags,
+    past: lagging.Past,
+) -> Crossfit:
+    """Krige in rounds. Each sets gross outliers aside and refines the noise for the next."""
+
+    def one_round(estimate: _Estimate) -> tuple[_Estimate, Crossfit]:
+        gathered = stages.light(_gather, config, history, layout, unfitted, past, estimate)
+        manifolds = stages.heavy(_krige_folds, *gathered[:2], layout.scales, estimate.number)
+        predicted = stages.heavy(_predict, manifolds, history.conditions)
+        return stages.light(
+            _assess, config, history, layout, estimate, gathered, manifolds, predicted
+        )
+
+    return stages.repeat(_ROUNDS, one_round, stages.light(_first, history))

@@ -1,0 +1,90 @@
+"""The control charts. Each turns rows of residuals into one statistic for each row.
+
+A model holds its charts' parameters, states and limits in dictionaries, by these names.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from shelljax.core import shell
+from shelljax.model._config import Config, takes
+from shelljax.model.charts import ewma, ewma_difference, hotelling, mewma, shewhart
+from shelljax.model.charts.protocol import Bounds, Chart, Context, Limit
+from shelljax.model.residuals import HeldOut, Residuals, Whitening
+
+# In the order in which they run. The averages need little of a false-alarm rate, since they find a
+# fault many rows over. A budget of events is shared otherwise: a lone row is seldom worth a visit,
+# and most faults begin as a change against the last weeks. At its shares the Shewhart chart is
+# about as sensitive as the T² chart, and raises no alarm itself.
+CHARTS = {
+    "mewma": Chart(mewma.fit, mewma.init, mewma.scan, 0.1, 0.05, averages=True, on_shell=True),
+    "hotelling": Chart(hotelling.fit, hotelling.init, hotelling.scan, 0.8, 0.1, on_shell=True),
+    "shewhart": Chart(shewhart.fit, shewhart.init, shewhart.scan, 0.1, 0.0125, alarms=False),
+    "ewma": Chart(ewma.fit, ewma.init, ewma.scan, 0.05, 0.05, averages=True),
+    "ewma_difference": Chart(
+        ewma_difference.fit, ewma_difference.init, ewma_difference.scan, 0.05, 0.8, averages=True
+    ),
+}
+
+
+def names(config: Config) -> list[str]:
+    """The charts that a fit with these settings takes."""
+    return [name for name in CHARTS if takes(config, name)]
+
+
+def fit(
+    config: Config, whitening: Whitening, held_out: HeldOut
+) -> tuple[dict[str, PyTree], dict[str, Bounds]]:
+    """Each chart's parameters, and what it knows of its statistic."""
+    charts, bounds, traces = {}, {}, {}
+    for name in names(config):
+        kind, context = CHARTS[name], Context(config, whitening, dict(traces))
+        chart, known = kind.fit(held_out, context)
+        bounds[name] = Bounds(*(jnp.asarray(one, whitening.bound.dtype) for one in known))
+        _, traces[name] = kind.scan(chart, kind.init(chart), held_out.residuals, None, context)
+        charts[name] = chart
+    return charts, bounds
+
+
+def init(charts: Mapping[str, PyTree]) -> dict[str, PyTree]:
+    """The charts' states at the start of a stream."""
+    return {name: CHARTS[name].init(chart) for name, chart in charts.items()}
+
+
+def scan(
+    config: Config,
+    whitening: Whitening,
+    charts: Mapping[str, PyTree],
+    state: Mapping[str, PyTree],
+    residuals: Residuals,
+    limits: Mapping[str, Limit],
+) -> tuple[dict[str, PyTree], dict[str, Any]]:
+    """Run each chart over the rows, and give their next states and their traces.
+
+    A chart needs its limit only for what it does once that is passed, such as starting again.
+    So calibration runs this same function with no `limits`.
+    """
+    after, traces = {}, {}
+    for name, kind in CHARTS.items():
+        if name in charts:
+            context = Context(config, whitening, dict(traces))
+            given = charts[name], state[name], residuals, limits.get(name), context
+            after[name], traces[name] = kind.scan(*given)
+    return after, traces
+
+
+def severity(limit: Limit, statistic: Array, sigma_m: Array) -> Float[Array, " rows"]:
+    """A statistic's score as a multiple of its limit's, so that over 1 is over the limit."""
+    highest = jnp.maximum(shell.score(limit.shell, limit.upper), 1e-3)
+    return shell.score(limit.shell, statistic, sigma_m) / highest
+
+
+def variance_ratios(config: Config, charts: Mapping[str, PyTree]) -> dict[str, Array]:
+    """The share of the noise's variance that is left in each moving average.
+
+    Before the charts are fitted, the noise is taken for white.
+    """
+    return {"mewma": mewma.variance_ratio(config), "ewma": ewma.variance_ratio(charts.get("ewma"))}

@@ -1,0 +1,107 @@
+"""Learn the whitening from a history's held-out residuals."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from shelljax.core import _tail, metric
+from shelljax.core._numerics import leave_out, masked_mean, quantiles, ratio
+from shelljax.core._reductions import sort_kept
+from shelljax.model._config import Config, takes
+from shelljax.model._folds import FOLDS, History, in_folds, in_time_order
+from shelljax.model.baseline import Baseline, Expected, prediction
+from shelljax.model.residuals import scaling
+from shelljax.model.residuals.whitening import Residuals, Whitening, lengths, whiten
+
+
+class HeldOut(NamedTuple):
+    """A history's residuals in time order, each from a fit that did not see its fold.
+
+    Attributes:
+        residuals: Gross outliers are not among the rows that count.
+        valid: The rows that count if those outliers are included. The rest are padding.
+        real: The channels that are not padding.
+        floor: Each channel's noise floor, in the units of its regression-adjusted residual.
+    """
+
+    residuals: Residuals
+    valid: Bool[Array, " rows"]
+    real: Bool[Array, " channels"]
+    floor: Float[Array, " channels"]
+
+
+def _damping(whitened: Array, counted: Array) -> Float[Array, "folds+1 channels"]:
+    """Kurtosis costs weight, or a channel prone to spikes would spend the false alarms of all."""
+    count, second, fourth = (
+        leave_out(jnp.where(counted, whitened**power, 0).sum(axis=1)) for power in (0, 2, 4)
+    )
+    kurtosis = ratio(fourth, count) / jnp.maximum(ratio(second, count), 1) ** 2
+    return jnp.maximum(kurtosis / 4, 1) ** -0.35
+
+
+def _metrics(
+    config: Config, baseline: Baseline, errors: Array, expected: Expected, kept: Array, real: Array
+) -> tuple[metric.Metric, metric.Metric, Float[Array, " channels"]]:
+    """The whitening of all the rows, those without each fold, and `HeldOut.floor`."""
+    if not takes(config, "whitening"):
+        plain = metric.identity(len(real), errors.dtype)
+        return plain, jax.tree.map(lambda leaf: lax.broadcast(leaf, (FOLDS,)), plain), 0 * errors[0]
+    units = scaling.units_of(config, baseline, prediction.scatter(baseline, expected))
+    values = scaling.standardize(baseline, errors, units)
+    seen = ~jnp.isnan(values)
+    coverage = jnp.maximum(masked_mean(seen.astype(units.dtype), kept[:, None], 0), 0.01)
+    known = jnp.where(seen & kept[:, None], values, 0) * lax.rsqrt(coverage)[None]
+    floor = masked_mean((baseline.floor[None] * units) ** 2, kept[:, None], 0)
+    floor = jnp.where(baseline.constant, 1, floor)
+    known, kept = in_folds(known), in_folds(kept)
+    # Padding varies more than any direction can, so it sorts last and leaves their order alone.
+    most = masked_mean(jnp.sum(known**2, axis=2), kept, 1).max()
+    whole, others = metric.fit(known, kept, jnp.where(real, floor, 2 * (most + floor.sum())))
+    return whole, others, jnp.where(baseline.constant, 0, jnp.sqrt(floor * whole.precision))
+
+
+def fit(
+    config: Config,
+    baseline: Baseline,
+    history: History,
+    expected: Expected,
+    kept: Bool[Array, "folds rows"],
+    channels: ArrayLike,
+    variance_ratios: Mapping[str, Array],
+) -> tuple[Whitening, HeldOut]:
+    """Learn from what the other folds `expected` of the `kept` rows, and whiten them all.
+
+    Channels past the first `channels` are padding.
+    """
+    (_, responses, valid, _), expected, kept = jax.tree.map(
+        in_time_order, (history, expected, kept)
+    )
+    real, weights = jnp.arange(responses.shape[1]) < channels, jnp.asarray(config.channel_weights)
+    whole, others, floor = _metrics(
+        config, baseline, responses - expected.mean, expected, kept, real
+    )
+    scaled = scaling.apply(
+        config, baseline, whole.precision, responses, valid, expected, variance_ratios
+    )
+    whitened, adjusted = jax.vmap(whiten)(others, jax.tree.map(in_folds, scaled))
+    counted = ~jnp.isnan(scaled.values) & kept[:, None]
+    damping = jnp.ones((FOLDS + 1, len(real)), whitened.dtype)
+    if takes(config, "damping"):
+        damping = _damping(whitened, in_folds(counted))
+    weighted = in_time_order(whitened * damping[:FOLDS, None]) * weights[None]
+
+    length = jnp.linalg.norm(weighted, axis=1)
+    ordered = sort_kept(length, kept)
+    kept &= length <= _tail.gross_beyond(ordered, kept.sum())
+    top = quantiles(ordered, kept.sum(), jnp.asarray(0.99, length.dtype))
+    shares = masked_mean(weighted**2, counted & kept[:, None], 0)
+    whitening = Whitening(whole, damping[FOLDS], shares, jnp.where(top > 0, 1.5 * top, 1))
+    sizes = lengths(whitening, scaled, weighted, damping[FOLDS] * weights)
+    cells = in_time_order(whitened), weighted, in_time_order(adjusted)
+    residuals = Residuals(scaled, *cells, *sizes, kept, jnp.zeros_like(kept))  # type: ignore[call-arg]
+    return whitening, HeldOut(residuals, valid, real, floor)

@@ -81,7 +81,7 @@ def kernel(function: Function, *, lockstep: bool, elsewhere: Function | None = N
     """
     loop = jax.jit(function)
     tuned = partial(_as_one_kernel, loop)
-    return _by_platform(
+    return by_platform(
         tuned if lockstep else _one_by_one(tuned), loop if elsewhere is None else jax.jit(elsewhere)
     )
 
@@ -89,10 +89,12 @@ def kernel(function: Function, *, lockstep: bool, elsewhere: Function | None = N
 def in_turn(function: Function) -> Function:
     """Under `vmap`, have the CPU finish each asset while its rows are still in the cache."""
     plain = jax.jit(function)
-    return _by_platform(_one_by_one(plain), plain)
+    return by_platform(_one_by_one(plain), plain)
 
 
-def _by_platform(on_cpu: Function, plain: Function) -> Function:
+def by_platform(on_cpu: Function, plain: Function) -> Function:
+    """One function in two forms. Accelerators and gradients take the `plain` one."""
+
     @jax.custom_jvp
     def dispatch(*arguments: PyTree) -> PyTree:
         return choose(*arguments, cpu=on_cpu, default=plain)
@@ -152,7 +154,7 @@ def scanned(step: Function, elsewhere: Function | None = None) -> Function:
         return lax.scan(partial(step, config), varying(state), rows)
 
     narrow, plain = kernel(loop, lockstep=True, elsewhere=elsewhere), jax.jit(loop)
-    wide = plain if elsewhere is None else _by_platform(plain, jax.jit(elsewhere))
+    wide = plain if elsewhere is None else by_platform(plain, jax.jit(elsewhere))
 
     def scan(config: PyTree, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         if not (count := len(jax.tree.leaves(rows)[0])):

@@ -16,6 +16,25 @@ _BLOCK = 64
 Rowwise = Callable[[PyTree, PyTree], PyTree]
 
 
+def screened(quick: Rowwise, exact: Rowwise) -> Rowwise:
+    """`exact(shared, rows)`, by way of a cheaper form that is right for most rows.
+
+    `quick(shared, rows)` gives the same results, and a `need` that is above 0 in the rows where
+    they cannot be trusted. Only a CPU gains by it, and only with more than one block of rows.
+    """
+
+    def screen(shared: PyTree, rows: PyTree) -> PyTree:
+        usual, need = quick(shared, rows)
+        return _in_blocks(exact, shared, rows, need.astype(jnp.float32), usual)
+
+    either = _loops.by_platform(screen, exact)
+
+    def run(shared: PyTree, rows: PyTree) -> PyTree:
+        return (either if len(jax.tree.leaves(rows)[0]) > _BLOCK else exact)(shared, rows)
+
+    return run
+
+
 def on_rows(
     function: Rowwise, shared: PyTree, rows: PyTree, need: Shaped[Array, " rows"], usual: PyTree
 ) -> PyTree:

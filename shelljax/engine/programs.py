@@ -27,8 +27,10 @@ from shelljax.engine.devices import Devices
 _MOST_LOADED = 512
 # A job of up to this many readings runs in less time than optimizing its programs would take.
 SMALL_JOB = 2**17
+# Scoring over this many at once is taken for bulk work, which repays twice as long a compilation.
+LARGE_JOB = 2**21
 
-Effort = Literal["least", "usual", "full"]
+Effort = Literal["least", "usual", "bulk", "full"]
 
 
 class _Built(NamedTuple):
@@ -88,13 +90,21 @@ def cpu_options(effort: Effort) -> dict[str, Any]:
     """How XLA compiles for a CPU: with no optimization, with the passes that pay, or with all."""
     # Programs compile side by side already, and each further piece costs time and mappings.
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
+    # Without this, a processor with AVX-512 is used at half its width.
+    options["xla_cpu_prefer_vector_width"] = 512
     if effort == "full":
         return options
-    options["xla_backend_optimization_level"] = int(effort == "usual")
+    options["xla_backend_optimization_level"] = int(effort != "least")
     options["xla_llvm_disable_expensive_passes"] = True
+    if effort == "bulk":
+        # Each core has a tile of its own, so sharing out single operations only adds waiting.
+        options["xla_cpu_multi_thread_eigen"] = False
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     # JAX 0.10 still has XLA's older CPU code generator, which compiles in half the time.
     if jax.__version_info__[:2] == (0, 10):
-        options["xla_cpu_use_fusion_emitters"] = False
+        options["xla_cpu_use_fusion_emitters"] = effort == "bulk"
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options
 
 

@@ -24,13 +24,16 @@ _STATUS, _SUDDEN, _DIAGNOSED = 7, 8, 16
 _CHART, _SHOWS, _LASTS = 3, 4, 8
 
 
-def _diagnose(model: monitor.Model, rows: tuple[channels.Charted, jax.Array]) -> tuple[Any, ...]:
-    charted, expected = rows
+def _diagnose(model: monitor.Model, charted: channels.Charted) -> tuple[jax.Array, ...]:
     _, excess, chart, shows, lasts = channels.attribute(model, charted)
     marks = chart + shows * jnp.int8(_SHOWS) + lasts * jnp.int8(_LASTS)
-    cells = jnp.stack([expected, channels.evidence(model, charted), excess], axis=1)
-    known = model.faults or faults.none(expected.shape[1], expected.dtype)
-    return faults.likeness(known, charted.whitened), cells, marks
+    known = model.faults or faults.none(excess.shape[1], excess.dtype)
+    return (
+        faults.likeness(known, charted.whitened),
+        channels.evidence(model, charted),
+        excess,
+        marks,
+    )
 
 
 def step(
@@ -55,17 +58,14 @@ def step(
     needed = followed | alarms.closes | (opened + (state.alarm.peak > 0) > 0)
     needed &= ~jnp.isnan(scored.severity)
 
-    given = channels.charted(model, scored), scored.expected.mean
-    (count, width), known = given[1].shape, len(model.faults.scale) if model.faults else 0
-    blanks = (
-        jnp.zeros((count, known, faults.SUMS), jnp.float32),
-        jnp.zeros((count, 3, width), jnp.float32),
-        jnp.zeros((count, width), jnp.int8),
-    )
-    details = on_rows(_diagnose, model, given, needed, blanks)
+    charted, known = channels.charted(model, scored), len(model.faults.scale) if model.faults else 0
+    zeros, sums = jnp.zeros_like(charted.whitened), (len(needed), known, faults.SUMS)
+    blanks = jnp.zeros(sums, zeros.dtype), zeros, zeros, zeros.astype(jnp.int8)
+    likeness, *cells = on_rows(_diagnose, model, charted, needed, blanks)
+    details = scored.expected.cluster, likeness, scored.expected.mean, *cells
     code = _step.status(model, scored) + (severities["hotelling"] > 1) * jnp.int8(_SUDDEN)
     numbers = jnp.stack([*_step.shown(scored), scored.severity], axis=-1)
-    output = numbers, code + needed * jnp.int8(_DIAGNOSED), scored.expected.cluster, *details
+    output = numbers, code + needed * jnp.int8(_DIAGNOSED), *details
     return (after, followed[-1]), output
 
 
@@ -122,9 +122,9 @@ def score(
 
     whole = [np.concatenate(part) for part in zip(*found, strict=True)]
     whole = take(whole, np.lexsort(whole[1::-1]))
-    member, row, cluster, likeness, cells, marks = whole
+    member, row, cluster, likeness, *cells, marks = whole
     flags = marks & _CHART, marks & _SHOWS > 0, marks & _LASTS > 0
-    details = Details(member, row, cluster, *cells.swapaxes(0, 1), *flags, likeness)  # type: ignore[call-arg]
+    details = Details(member, row, cluster, *cells, *flags, likeness)  # type: ignore[call-arg]
     distance, score, trend, severity = np.moveaxis(numbers, -1, 0)
     status, sudden = codes & _STATUS, codes & _SUDDEN > 0
     return state, Verdicts(distance, score, trend, severity, status, sudden, details)

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from shelljax.engine import resident
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import Program, over_assets
+from shelljax.engine.programs import LARGE_JOB, Program, over_assets
 from shelljax.model.monitor import Model
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import Scale, to_device
@@ -166,7 +166,8 @@ def sweep(
     """
     devices, lengths = fitted.devices, batch.lengths
     size, rows = _shape(fitted, lengths.max(), length)
-    call = Program(devices, picking(function), meanwhile=meanwhile)
+    large = lengths.sum() * fitted.width > LARGE_JOB
+    call = Program(devices, picking(function), "bulk" if large else "usual", meanwhile)
     per_device = devices.per_device(len(fitted.assets))
 
     def work(members: np.ndarray) -> tuple[np.ndarray, PyTree]:

@@ -63,7 +63,7 @@ def score(
     )
     traces = faults.heighten(config, model.faults, errors, traces, control)
     severities = {
-        name: charts.severity(control[name], trace.statistic, errors.scaled.sigma_m)
+        name: charts.severity(control[name], trace.statistic, errors.doubts.sigma_m)
         for name, trace in traces.items()
     }
     severity = jnp.where(_scorable(model, rows, expected), _worst(severities, rows), jnp.nan)
@@ -128,11 +128,14 @@ def residuals_of(model: Model, rows: Rows, expected: Expected) -> Residuals:
     # A channel that never moved in the history, and now does, is put at twice the row's limit.
     row_limit = limits.at(model.limits, config)["hotelling"].upper
     jump = 2 * row_limit / (residuals.factors(config, model.whitening) * sqrt(precision))
-    given = rows.responses, rows.present & rows.running, expected
+    rounding = model.rounding if model.rounding.ndim == 2 else None
     ratios = charts.variance_ratios(config, model.charts)
-    scaled = scaling.apply(config, model.baseline, precision, *given, ratios, jump, model.rounding)
+    setting = scaling.Setting(
+        config, model.baseline, precision, ratios, jump, model.rounding if rounding is None else 0.0
+    )
+    readings = scaling.Readings(rows.responses, rows.present & rows.running, expected, rounding)
     counts = _scorable(model, rows, expected) & ~rows.frozen
-    return residuals.apply(config, model.whitening, scaled, counts, rows.fresh)
+    return residuals.apply(setting, model.whitening, readings, counts, rows.fresh)
 
 
 def _scorable(model: Model, rows: Rows, expected: Expected) -> Bool[Array, " rows"]:
@@ -155,8 +158,8 @@ def shown(scored: Scored) -> tuple[Float[Array, " rows"], ...]:
 
     The distance is the whole one. Only the part beyond the extrapolation allowance can alarm.
     """
-    (rows, _, errors, control, traces, *_), sigma_m = scored, scored.residuals.scaled.sigma_m
-    distance = traces["hotelling"].statistic * errors.scaled.allowance.stretch
+    (rows, _, errors, control, traces, *_), sigma_m = scored, scored.residuals.doubts.sigma_m
+    distance = traces["hotelling"].statistic * errors.doubts.stretch
     trend = jnp.zeros_like(distance)
     if "mewma" in traces:
         trend = shell.score(control["mewma"].shell, traces["mewma"].statistic, sigma_m)
@@ -166,8 +169,8 @@ def shown(scored: Scored) -> tuple[Float[Array, " rows"], ...]:
 
 def status(model: Model, scored: Scored) -> Int8[Array, " rows"]:
     """Each row's `Status`: the first in this list that holds, or else `OK`."""
-    rows, scaled, row = scored.rows, scored.residuals.scaled, scored.severities["hotelling"]
-    whole = charts.severity(scored.limits["hotelling"], shown(scored)[0], scaled.sigma_m)
+    rows, doubts, row = scored.rows, scored.residuals.doubts, scored.severities["hotelling"]
+    whole = charts.severity(scored.limits["hotelling"], shown(scored)[0], doubts.sigma_m)
     too_near = scored.traces["hotelling"].general < model.limits.lower
     cases = {
         Status.OFF: ~rows.running,
@@ -175,8 +178,8 @@ def status(model: Model, scored: Scored) -> Int8[Array, " rows"]:
         Status.WARMING_UP: rows.running_for <= model.config.warm_up,
         Status.ALARM: scored.alarms.alarm,
         # A row that only its extrapolation allowance keeps under the limit is not vouched for.
-        Status.UNFAMILIAR: scaled.unfamiliar | (whole > 1) & (row <= 1),
-        Status.TOO_QUIET: rows.frozen | too_near & ~scaled.widened,
+        Status.UNFAMILIAR: doubts.unfamiliar | (whole > 1) & (row <= 1),
+        Status.TOO_QUIET: rows.frozen | too_near & ~doubts.widened,
     }
     codes = jnp.int8(Status.OK)
     for code, holds in reversed(cases.items()):

@@ -133,10 +133,9 @@ def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Predic
     normal = model.baseline
     _, rows = _step.read(model, conditions, jnp.zeros((len(conditions), len(normal.floor))))
     expected = prediction.at(normal, rows.conditions)
-    extra, _ = extrapolation.allowance(normal, expected, model.whitening.metric.precision)
     known = rows.located[:, None] & model.summary.ok
     known &= ~normal.dropped[None] & ~normal.unseen[expected.cluster]
-    band = sqrt(prediction.scatter(normal, expected) + extra)
+    band = sqrt(extrapolation.scatter(normal, expected, model.whitening.metric.precision))
     parts = Prediction(expected.mean, sqrt(expected.variance), band)
     return jax.tree.map(lambda part: jnp.where(known, part, jnp.nan), parts)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from shelljax.core._numerics import dot, quantiles, ratio
 from shelljax.core._reductions import sort_kept
 from shelljax.model._config import Config
+from shelljax.model.baseline import prediction
 from shelljax.model.baseline.prediction import Baseline, Expected
 
 # The history ends where this share of held-out rows is nearer to a cluster. The rest straggle.
@@ -47,6 +48,13 @@ def allowance(
     kriged = jnp.minimum(ratio(outside, baseline.edge), 1) ** 2 * expected.variance
     whole = (outside**2 * baseline.bend[None] + kriged) * jnp.maximum(precision, 1)[None]
     return whole - kriged, whole
+
+
+def scatter(
+    baseline: Baseline, expected: Expected, precision: Float[Array, " channels"]
+) -> Float[Array, "rows channels"]:
+    """The variance of a healthy reading about its expected value, the allowance included."""
+    return prediction.scatter(baseline, expected) + allowance(baseline, expected, precision)[0]
 
 
 def out_of_reach(config: Config, baseline: Baseline, expected: Expected) -> Bool[Array, " rows"]:

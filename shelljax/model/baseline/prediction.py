@@ -65,8 +65,7 @@ class Expected(NamedTuple):
         noise: The variance of a reading about the true value.
         remoteness: The distance to the nearest cluster.
         cluster: Which cluster that is.
-        delay: The parts of `mean` and of `noise` that are due to lags. It has a single column of
-            zeros where there are none.
+        delay: The parts of `mean` and of `noise` that are due to lags, if the baseline has any.
     """
 
     mean: Float[Array, "*rows channels"]
@@ -74,7 +73,17 @@ class Expected(NamedTuple):
     noise: Float[Array, "*rows channels"]
     remoteness: Float[Array, "*rows"]
     cluster: Int[Array, "*rows"]
-    delay: Delay
+    delay: Delay | None = None
+
+    @property
+    def shift(self) -> Float[Array, "*rows channels"] | float:
+        """What the lags add to the steady state."""
+        return 0.0 if self.delay is None else self.delay.shift
+
+    @property
+    def unsettled(self) -> Float[Array, "*rows channels"] | float:
+        """The variance of that, while their past is not known."""
+        return 0.0 if self.delay is None else self.delay.variance
 
 
 def init(baseline: Baseline) -> lags.State | None:
@@ -100,8 +109,8 @@ def at(baseline: Baseline, conditions: Float[Array, "rows conditions"]) -> Expec
     mean, variance = kriging.predict_channels(baseline.manifold, conditions)
     cluster, remoteness = nearest_of(baseline, conditions)
     variance *= baseline.cluster_boost[cluster][:, None] * baseline.channel_boost[None]
-    none = jnp.zeros((len(mean), 1), mean.dtype)
-    return Expected(mean, variance, baseline.noise[cluster], remoteness, cluster, Delay(none, none))
+    noise = baseline.noise.at[cluster].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return Expected(mean, variance, noise, remoteness, cluster)
 
 
 def scatter(baseline: Baseline, expected: Expected) -> Float[Array, "rows channels"]:

@@ -115,7 +115,7 @@ def prepare(
     budget, rate = jnp.asarray(model.config.false_event_rate), _rate(model)
     over, depth = intervals.columns(jnp.stack([score, scored.severity]), usable, rate)
     tallies = jnp.column_stack([jnp.ones_like(centred), centred, centred**2, over])
-    steady = rows.responses - scored.expected.delay.shift
+    steady = rows.responses - scored.expected.shift
     history = resampling.sample(model.baseline, rows.conditions, steady, tallies, usable, block)
     tails = intervals.Tails(shell.score(limit.shell, limit.upper), rate, budget, depth)
     return Sample(history, limit.shell, tails)

@@ -158,7 +158,7 @@ def replace_sigma_m(history: History, fitted: Crossfit) -> Crossfit:
     baseline = fitted.baseline
     manifold = baseline.manifold
     x = in_time_order(history.conditions)
-    y = in_time_order(history.responses - fitted.held_out.delay.shift)
+    y = in_time_order(history.responses - fitted.held_out.shift)
     kept = in_time_order(fitted.kept)
     prepared = sample(baseline, x, y, y[:, :0], kept, jnp.int32(0))
     keys = jax.random.split(jax.random.key(0), _GROUPS_IN_A_FIT)

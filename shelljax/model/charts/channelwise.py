@@ -7,11 +7,12 @@ them in healthy standard deviations. So one limit serves all the channels.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Float
 
 from shelljax.core import _adjusted
 from shelljax.core._numerics import masked_mean
-from shelljax.core._reductions import row_max
+from shelljax.core._reductions import row_sums
 from shelljax.core._screening import on_rows
 from shelljax.model._config import Config
 from shelljax.model.charts.protocol import Bounds, Context, Limit
@@ -31,7 +32,7 @@ class Spread(NamedTuple):
 def mean_square(values: Cells, held_out: HeldOut) -> Float[Array, " channels"]:
     """Each channel's mean square, over the readings that count."""
     rows = held_out.residuals
-    return masked_mean(values**2, rows.counts[:, None] & rows.scaled.seen, 0)
+    return masked_mean(values**2, rows.counts[:, None] & rows.seen, 0)
 
 
 def fit(
@@ -53,26 +54,43 @@ def limits(chart: Spread, limit: Limit, config: Config) -> Float[Array, " channe
     return limit.upper * chart.deviation / config.channel_weights
 
 
-def largest(chart: Spread, values: Cells, rows: Residuals, config: Config) -> Float[Array, " rows"]:
-    """The statistic: the largest channel that has a reading, and 0 if the row does not count."""
-    sizes = jnp.abs(values) * (config.channel_weights / chart.deviation)[None]
-    return jnp.where(rows.counts, row_max(jnp.where(rows.scaled.seen, sizes, 0)), 0)
+def outward(change: Cells, level: Cells) -> Cells:
+    """The part of a change that leads away from health. The end of a fault is no such change."""
+    return jnp.clip(change, jnp.minimum(level, 0), jnp.maximum(level, 0))
 
 
-def over(values: Cells, each: Float[Array, " channels"]) -> Bool[Array, " rows"]:
-    """The rows in which any channel is over its limit in `each`."""
-    return row_max(jnp.abs(values) * (1 / each)[None]) > 1
+def largest(
+    units: Float[Array, " channels"], values: Cells, seen: Array, level: Cells | None = None
+) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+    """The largest of the values that are `seen` and lead `outward`; and the largest of them all."""
+    shown = jnp.where(seen, values if level is None else outward(values, level), 0)
+    sizes = lax.stop_gradient(tuple(jnp.abs(one) * units[None] for one in (shown, values)))
+    return row_sums((), sizes)[1]  # type: ignore[return-value]
 
 
-def explained(chart: Spread, values: Cells, limit: Limit | None, context: Context) -> Cells:
-    """The values without what a channel that is over the limit leaks into the others."""
-    if limit is None:
-        return values
-    each = limits(chart, limit, context.config)
-    return on_rows(
-        lambda shared, block: _adjusted.explain_away(shared[0], block, shared[1]),
-        (context.whitening.metric, each),
-        values,
-        over(values, each),
-        values,
-    )
+def _explained(shared: tuple, rows: tuple) -> tuple[Array, Cells]:
+    (metric, units, upper), (values, *rest) = shared, rows
+    values = _adjusted.explain_away(metric, values, upper / units)
+    return largest(units, values, *rest)[0], values
+
+
+def watch(
+    chart: Spread,
+    values: Cells,
+    rows: Residuals,
+    limit: Limit | None,
+    context: Context,
+    level: Cells | None = None,
+) -> tuple[Float[Array, " rows"], Cells]:
+    """The statistic, and the values without what a channel over the limit leaks into the others.
+
+    The statistic is 0 on rows that do not count. With a `level`, the values are its changes.
+    """
+    units, given = context.config.channel_weights / chart.deviation, (values, rows.seen, level)
+    statistic, most = largest(units, *given)
+    if limit is not None:
+        shared, over = (context.whitening.metric, units, limit.upper), most > limit.upper
+        statistic, values = on_rows(
+            _explained, shared, given, over & rows.counts, (statistic, values)
+        )
+    return jnp.where(rows.counts, statistic, 0), values

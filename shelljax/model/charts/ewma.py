@@ -51,7 +51,7 @@ def variance_ratio(chart: Spread | None) -> Array:
 def white_variance(held_out: HeldOut) -> Float[Array, " channels"]:
     """The variance of the average of white noise, with the error of the fit's own mean."""
     rows = held_out.residuals
-    count = jnp.sum(rows.counts[:, None] & rows.scaled.seen, axis=0).astype(rows.length.dtype)
+    count = jnp.sum(rows.counts[:, None] & rows.seen, axis=0).astype(rows.sizes.length.dtype)
     share = variance_ratio(None) + 2 / jnp.maximum(count, 1)
     return channelwise.mean_square(rows.adjusted, held_out) * share
 
@@ -102,18 +102,13 @@ def scan(
     config, values = context.config, rows.adjusted
     most = cap(chart, 0.0 if limit is None else channelwise.limits(chart, limit, config))
     if limit is not None:
-        limits = context.earlier["shewhart"].limits
-        over = channelwise.over(values, limits) & rows.counts
+        _, over, limits = context.earlier["shewhart"]
         shared = context.whitening.metric, limits, most
         values = on_rows(_without_excess, shared, values, over, values)
-    capped = (
-        jnp.clip(values, -most[None], most[None]) * rows.scaled.allowance.weights["ewma"][:, None]
-    )
+    capped = jnp.clip(values, -most[None], most[None]) * rows.doubts.weights["ewma"][:, None]
     restarts = rows.fresh
     if "mewma" in context.earlier:
         restarts |= context.earlier["mewma"].restarts
     state, averages = average(state, capped, rows.counts, restarts, _SPAN)
-    channels = channelwise.explained(chart, averages.value, limit, context)
-    return state, Trace(
-        channelwise.largest(chart, channels, rows, config), channels, capped, averages
-    )
+    statistic, channels = channelwise.watch(chart, averages.value, rows, limit, context)
+    return state, Trace(statistic, channels, capped, averages)

@@ -6,7 +6,6 @@ The fast average is the EWMA chart's, so this chart needs that one.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from shelljax.core._numerics import ratio
@@ -23,7 +22,7 @@ init = ewma.init
 
 
 class Trace(NamedTuple):
-    """`channels` is the difference, with faults explained away, where it leads away from health."""
+    """`channels` is the difference, with faults explained away."""
 
     statistic: Float[Array, " rows"]
     channels: Cells
@@ -48,7 +47,4 @@ def scan(
     """Follow the slow average, and compare the fast one with it."""
     fast = context.earlier["ewma"]
     state, values = _difference(state, rows, fast)
-    values = channelwise.explained(chart, values, limit, context)
-    # The end of a fault is a change too, but one that leads back to the history.
-    outward = jnp.clip(values, jnp.minimum(fast.channels, 0), jnp.maximum(fast.channels, 0))
-    return state, Trace(channelwise.largest(chart, outward, rows, context.config), outward)
+    return state, Trace(*channelwise.watch(chart, values, rows, limit, context, fast.channels))

@@ -50,24 +50,24 @@ def fit(held_out: HeldOut, context: Context) -> tuple[Hotelling, Bounds]:
     def percentiles(values: Array, shares: Array) -> Array:
         return quantiles(sort_kept(values, keep), keep.sum(), shares.astype(values.dtype))
 
-    zero = jnp.zeros((), rows.length.dtype)
+    zero = jnp.zeros((), rows.sizes.length.dtype)
     chart = Hotelling(zero, zero, zero, None)
     if takes(config, "peak"):
         # The scale comes from the 50th and 90th percentiles, which a few wild rows cannot inflate.
         # Each is averaged with its neighbours, so that it does not hang on a single row.
         bands = jnp.stack([jnp.linspace(0.35, 0.65, 32), jnp.linspace(0.84, 0.95, 32)])
-        middle, long = percentiles(rows.length, bands).mean(axis=1)
-        usual, high = percentiles(rows.peak, bands).mean(axis=1)
+        middle, long = percentiles(rows.sizes.length, bands).mean(axis=1)
+        usual, high = percentiles(rows.sizes.peak, bands).mean(axis=1)
         # Quantized readings can leave the peak almost without spread.
         spread = jnp.maximum(high - usual, 0.1 * high)
         slope = _GAIN * ratio(long - middle, spread)
         chart = chart._replace(threshold=usual + _THRESHOLD * spread, slope=slope)
     if takes(config, "unwhitened length"):
         ours, theirs = (
-            percentiles(d, jnp.array(0.99)) for d in (distance(chart, rows), rows.plain)
+            percentiles(d, jnp.array(0.99)) for d in (distance(chart, rows), rows.sizes.plain)
         )
         # The parity errs low where slow wandering leaves that percentile uncertain.
-        effective = jnp.maximum(keep.sum(), 1) * independent_share(rows.plain, keep)
+        effective = jnp.maximum(keep.sum(), 1) * independent_share(rows.sizes.plain, keep)
         chart = chart._replace(parity=ratio(ours, theirs * (1 + 20 / effective)))
     if config.focus is not None:
         chart = chart._replace(
@@ -84,8 +84,8 @@ def init(chart: Hotelling) -> Float[Array, " views"] | None:
 
 def distance(chart: Hotelling, rows: Residuals) -> Float[Array, " rows"]:
     """The formula at the top of this file."""
-    lengthened = rows.length + chart.slope * jnp.maximum(rows.peak - chart.threshold, 0)
-    return jnp.maximum(lengthened, chart.parity * rows.plain)
+    lengthened = rows.sizes.length + chart.slope * jnp.maximum(rows.sizes.peak - chart.threshold, 0)
+    return jnp.maximum(lengthened, chart.parity * rows.sizes.plain)
 
 
 def _compared(chart: Hotelling, rows: Residuals, context: Context) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ def _compared(chart: Hotelling, rows: Residuals, context: Context) -> tuple[Arra
         residuals, general = residuals - recent.average, norm(recent.innovation)
     # A row with missing cells lies on a smaller shell, and is moved out to the full one.
     full = context.whitening.shares.sum()
-    return residuals, general + (sqrt(full) - sqrt(jnp.maximum(full - rows.lacking, 0)))
+    return residuals, general + (sqrt(full) - sqrt(jnp.maximum(full - rows.sizes.lacking, 0)))
 
 
 def scan(

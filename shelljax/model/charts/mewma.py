@@ -86,7 +86,7 @@ def fit(held_out: HeldOut, context: Context) -> tuple[Mewma, Bounds]:
     """Measure how much each channel wanders."""
     config, rows, (_, _, shares, bound) = context.config, held_out.residuals, context.whitening
     boost = jnp.asarray(_PAPER_BOOST if config.method == "paper" else _BOOST, shares.dtype)
-    noise = shell.of_distances(rows.length, rows.counts).half_thickness
+    noise = shell.of_distances(rows.sizes.length, rows.counts).half_thickness
     chart = Mewma(jnp.ones_like(shares), jnp.ones_like(boost), jnp.maximum(noise, 1e-4 * bound))
     # Rows that are compared with the average itself need it in their own units.
     if takes(config, "steadiness") and config.reference == "history":
@@ -132,11 +132,11 @@ def scan(
 ) -> tuple[State, Trace]:
     """Average in the rows that count."""
     full, bound = context.whitening.shares.sum(), context.whitening.bound
-    boost = sqrt(jnp.clip(ratio(full, jnp.maximum(full - rows.lacking, 0)), 1, chart.boost))
-    factor = jnp.where(boost * rows.length > bound, ratio(bound, rows.length), boost)
-    weight = rows.scaled.allowance.weights["mewma"]
+    boost = sqrt(jnp.clip(ratio(full, jnp.maximum(full - rows.sizes.lacking, 0)), 1, chart.boost))
+    factor = jnp.where(boost * rows.sizes.length > bound, ratio(bound, rows.sizes.length), boost)
+    weight = rows.doubts.weights["mewma"]
     steadied = rows.weighted * weight[:, None] * chart.steadiness[None]
-    counts = rows.counts & (rows.length < _GARBAGE * bound)
+    counts = rows.counts & (rows.sizes.length < _GARBAGE * bound)
 
     never = jnp.full_like(bound, jnp.inf)
     rule = Recursion(jnp.asarray(context.config.smoothing, bound.dtype), never, 0 * bound, never)

@@ -6,8 +6,10 @@ standing fault on another.
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
+from shelljax.core._reductions import row_max
 from shelljax.model.charts import channelwise
 from shelljax.model.charts.channelwise import Spread
 from shelljax.model.charts.protocol import Bounds, Context, Limit
@@ -15,10 +17,11 @@ from shelljax.model.residuals import HeldOut, Residuals
 
 
 class Trace(NamedTuple):
-    """The largest channel of each row, and the value at which each channel is over the limit."""
+    """Each row's largest channel, whether that is `over` the limit, and the limit by channel."""
 
     statistic: Float[Array, " rows"]
-    limits: Float[Array, " channels"] | None
+    over: Bool[Array, " rows"] | None = None
+    limits: Float[Array, " channels"] | None = None
 
 
 def fit(held_out: HeldOut, context: Context) -> tuple[Spread, Bounds]:
@@ -36,5 +39,10 @@ def scan(
     chart: Spread, state: None, rows: Residuals, limit: Limit | None, context: Context
 ) -> tuple[None, Trace]:
     """Find each row's largest channel."""
-    limits = None if limit is None else channelwise.limits(chart, limit, context.config)
-    return None, Trace(channelwise.largest(chart, rows.adjusted, rows, context.config), limits)
+    # A missing cell is where the others imply, so it is 0 here without being masked.
+    sizes = jnp.abs(rows.adjusted) * (context.config.channel_weights / chart.deviation)[None]
+    statistic = jnp.where(rows.counts, row_max(sizes), 0)
+    if limit is None:
+        return None, Trace(statistic)
+    limits = channelwise.limits(chart, limit, context.config)
+    return None, Trace(statistic, statistic > limit.upper, limits)

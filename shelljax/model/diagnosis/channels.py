@@ -11,10 +11,11 @@ from shelljax.core._numerics import ratio, sqrt
 from shelljax.model import _step, limits, residuals
 from shelljax.model._model import Model
 from shelljax.model._step import Scored
-from shelljax.model.baseline import Expected, extrapolation, prediction
+from shelljax.model.baseline import Expected, extrapolation
 from shelljax.model.charts import channelwise, ewma, mewma
 from shelljax.model.charts.protocol import NEVER
 from shelljax.model.preprocess import Rows
+from shelljax.model.residuals import scaling
 
 Cells = Float[Array, "rows channels"]
 # The charts of single channels, and the codes by which events name them.
@@ -89,7 +90,7 @@ def charted(model: Model, scored: Scored) -> Charted:
         rows.adjusted,
         traces["ewma"].channels if "ewma" in traces else zeros,
         traces["ewma_difference"].channels if "ewma_difference" in traces else zeros,
-        rows.scaled.seen & rows.counts[:, None],
+        rows.seen & rows.counts[:, None],
         (row > 1) & jnp.less_equal(model.config.alarms.needed, 1),
         row >= scored.severities.get("mewma", row),
     )
@@ -119,9 +120,10 @@ def attribute(model: Model, found: Charted) -> Attribution:
     """Hold each channel to the limits of its three charts."""
     upper = _scales(model)[0]
     adjusted = _adjusted.explain_away(model.whitening.metric, found.adjusted, upper[SHEWHART])
+    charts = adjusted, found.ewma, channelwise.outward(found.ewma_difference, found.ewma)
     row, fast, difference = (
         jnp.where(found.counts, values / limit[None], 0)
-        for values, limit in zip((adjusted, found.ewma, found.ewma_difference), upper, strict=True)
+        for values, limit in zip(charts, upper, strict=True)
     )
     sharper = jnp.abs(difference) > jnp.abs(fast)
     averaged = jnp.where(sharper, difference, fast)
@@ -143,9 +145,9 @@ def by_channel(model: Model, scored: Scored) -> ByChannel:
         charted(model, scored),
     )
     precision, channels = model.whitening.metric.precision, attribute(model, found)
-    extra, _ = extrapolation.allowance(normal, expected, precision)
-    band, root = sqrt(prediction.scatter(normal, expected) + extra), jnp.sqrt(precision)[None]
-    departure = channels.adjusted / (root * scored.residuals.scaled.units)
+    scatter = extrapolation.scatter(normal, expected, precision)
+    band, root = sqrt(scatter), jnp.sqrt(precision)[None]
+    departure = channels.adjusted / (root * scaling.units_of(model.config, normal, scatter))
     departure = jnp.where(normal.constant[None], rows.responses - expected.mean, departure)
     usual = band * _scales(model)[1][SHEWHART][None] / root
     known = ~normal.dropped[None] & ~normal.unseen[expected.cluster]
@@ -167,7 +169,7 @@ def contributions(model: Model, rows: Rows, expected: Expected) -> Cells:
     """Each channel's contribution to each row's own distance, NaN where missing."""
     errors = _step.residuals_of(model, rows._replace(running=rows.present), expected)
     shares = blame(model, errors.whitened)
-    return jnp.where(rows.present[:, None] & errors.scaled.seen, shares, jnp.nan)
+    return jnp.where(rows.present[:, None] & errors.seen, shares, jnp.nan)
 
 
 def departure(

@@ -88,7 +88,7 @@ def learn(
         model = _fit.fit(settings, conditions, history, elapsed)
         # Thinned rows have no past, so their lags are taken off first.
         rows, expected = _step.expect(model, conditions, responses, elapsed=elapsed)
-        sets = split(rows.responses - expected.delay.shift)
+        sets = split(rows.responses - expected.shift)
         model = model._replace(baseline=model.baseline._replace(lags=None))
 
         def losses(logs: Weights) -> tuple[Array, Array]:

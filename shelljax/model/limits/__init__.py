@@ -125,7 +125,7 @@ def _from_the_tails(
         if CHARTS[name].on_shell:
             centre = shell.of_distances(values[0], counts[0])
         upper[name] = Table(own[0], own[1], centre)
-    ordered = sort_kept(rows.length, rows.counts)
+    ordered = sort_kept(rows.sizes.length, rows.counts)
     low, middle = quantiles(ordered, rows.counts.sum(), jnp.array([0.01, 0.5], dtype))
     alarming = jnp.array([kind.alarms for kind in kinds])[:, None, None]
     return upper, low * ratio(low, middle) ** 1.5, passed.max(axis=0, where=alarming, initial=0)
@@ -143,7 +143,7 @@ def _as_the_paper(
         learned = Shell(state.radius, sqrt(state.variance))
         table = jnp.full(POINTS, learned.radius + _PAPER_LIMIT * learned.half_thickness)
         upper[name] = Table(table, table, learned)
-        over |= shell.score(learned, values[0], held_out.residuals.scaled.sigma_m) > _PAPER_LIMIT
+        over |= shell.score(learned, values[0], held_out.residuals.doubts.sigma_m) > _PAPER_LIMIT
     radius, spread = upper["hotelling"].shell
     return upper, radius - _PAPER_LIMIT * spread, jnp.where(jnp.stack([over, over]), POINTS, 0)
 

@@ -1,6 +1,5 @@
 """Learn the whitening from a history's held-out residuals."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -9,14 +8,15 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core import _tail, metric
+from shelljax.core import _adjusted, _tail, metric
 from shelljax.core._numerics import leave_out, masked_mean, quantiles, ratio
 from shelljax.core._reductions import sort_kept
 from shelljax.model._config import Config, takes
 from shelljax.model._folds import FOLDS, History, in_folds, in_time_order
 from shelljax.model.baseline import Baseline, Expected, prediction
 from shelljax.model.residuals import scaling
-from shelljax.model.residuals.whitening import Residuals, Whitening, lengths, whiten
+from shelljax.model.residuals.screening import Residuals
+from shelljax.model.residuals.whitening import Whitening, measure, whiten
 
 
 class HeldOut(NamedTuple):
@@ -72,7 +72,7 @@ def fit(
     expected: Expected,
     kept: Bool[Array, "folds rows"],
     channels: ArrayLike,
-    variance_ratios: Mapping[str, Array],
+    variance_ratios: dict[str, Array],
 ) -> tuple[Whitening, HeldOut]:
     """Learn from what the other folds `expected` of the `kept` rows, and whiten them all.
 
@@ -85,10 +85,11 @@ def fit(
     whole, others, floor = _metrics(
         config, baseline, responses - expected.mean, expected, kept, real
     )
-    scaled = scaling.apply(
-        config, baseline, whole.precision, responses, valid, expected, variance_ratios
-    )
-    whitened, adjusted = jax.vmap(whiten)(others, jax.tree.map(in_folds, scaled))
+    readings = scaling.Readings(responses, valid, expected)
+    setting = scaling.Setting(config, baseline, whole.precision, variance_ratios)
+    scaled = scaling.apply(setting, readings)
+    whitened = jax.vmap(whiten)(others, jax.tree.map(in_folds, scaled))
+    adjusted = in_time_order(jax.vmap(_adjusted.adjust)(others, whitened))
     counted = ~jnp.isnan(scaled.values) & kept[:, None]
     damping = jnp.ones((FOLDS + 1, len(real)), whitened.dtype)
     if takes(config, "damping"):
@@ -101,7 +102,8 @@ def fit(
     top = quantiles(ordered, kept.sum(), jnp.asarray(0.99, length.dtype))
     shares = masked_mean(weighted**2, counted & kept[:, None], 0)
     whitening = Whitening(whole, damping[FOLDS], shares, jnp.where(top > 0, 1.5 * top, 1))
-    sizes = lengths(whitening, scaled, weighted, damping[FOLDS] * weights)
-    cells = in_time_order(whitened), weighted, in_time_order(adjusted)
-    residuals = Residuals(scaled, *cells, *sizes, kept, jnp.zeros_like(kept))  # type: ignore[call-arg]
+    sizes, never = measure(config, whitening, scaled, weighted), jnp.zeros_like(kept)
+    residuals = Residuals(
+        in_time_order(whitened), scaled.seen, sizes, scaled.doubts, weighted, adjusted, kept, never
+    )
     return whitening, HeldOut(residuals, valid, real, floor)

@@ -1,6 +1,5 @@
 """Standardized residuals: each reading less its expected value, in standard deviations."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,58 +7,79 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core._numerics import ratio, sqrt
-from shelljax.core._reductions import row_sums
-from shelljax.core._screening import on_rows
+from shelljax.core._numerics import masked_mean, ratio, sqrt
 from shelljax.model._config import Config
 from shelljax.model.baseline import Baseline, Expected, extrapolation, prediction
 
 # A standardized residual is clipped here, so that no distance overflows.
-_FARTHEST = 1e6
+FARTHEST = 1e6
 # Standard deviations past its rounding at which a coarse reading counts in full.
 _BEYOND_ROUNDING = 6.0
 # A row is unfamiliar when this share of its expected variance is doubt about the manifold.
-_GUESSED = 0.75
+GUESSED = 0.75
 # An allowance of this share pulls a wide row inside the shell, so its length says nothing of noise.
 _WIDENED = 0.02
-# An allowance of a smaller share than this is lost in float32's rounding.
-_NEGLIGIBLE = 1e-8
 
 
-class Allowance(NamedTuple):
-    """What it does to a row that the baseline extrapolates, or does not know the lags' past.
+class Setting(NamedTuple):
+    """What standardizing takes beside the rows.
 
     Attributes:
-        stretch: How many times as long the row would be without its extrapolation allowance.
-        weights: The row's weight in each moving average, by the chart's name. Errors of this kind
+        precision: The diagonal of the whitening's precision matrix.
+        variance_ratios: The share of the noise's variance that is left in each moving average.
+        jump: What a channel counts for if it never moved in the history, and now does.
+        rounding: The standard deviation that coarse rounding adds to all of a channel's readings.
+    """
+
+    config: Config
+    baseline: Baseline
+    precision: Float[Array, " channels"]
+    variance_ratios: dict[str, Array]
+    jump: Float[ArrayLike, "*#channels"] = 0.0
+    rounding: Float[ArrayLike, "*#channels"] = 0.0
+
+
+class Readings(NamedTuple):
+    """Rows to standardize. Those that are not `present` become 0.
+
+    `rounding` is as in the `Setting`, for single readings.
+    """
+
+    responses: Float[Array, "rows channels"]
+    present: Bool[Array, " rows"]
+    expected: Expected
+    rounding: Float[Array, "rows channels"] | None = None
+
+
+class Doubts(NamedTuple):
+    """What follows for each row from the baseline's own uncertainty.
+
+    Attributes:
+        sigma_m: The paper's dispersion of the manifold. Otherwise it is 0, being in the units.
+        unfamiliar: The baseline knows too little of these conditions.
+        widened: The row owes some of its expected variance to extrapolation or an unknown past.
+        stretch: How many times as long it would be without its extrapolation allowance.
+        weights: Its weight in each moving average, by the chart's name. Errors of extrapolation
             last for many rows, so unlike noise they do not average out.
     """
 
+    sigma_m: Float[Array, " rows"]
+    unfamiliar: Bool[Array, " rows"]
+    widened: Bool[Array, " rows"]
     stretch: Float[Array, " rows"]
     weights: dict[str, Float[Array, " rows"]]
 
 
 class Scaled(NamedTuple):
-    """Rows of standardized residuals.
+    """Standardized residuals, NaN where missing, and the variance that rounding adds to them.
 
-    Attributes:
-        values: The residuals times their `units`. They are NaN where a reading is missing.
-        units: One over the unit of each residual.
-        seen: Which cells have a reading that is scored.
-        rounding: The variance that coarse rounding adds to each value.
-        sigma_m: The paper's dispersion of the manifold. Otherwise it is 0, being in the units.
-        unfamiliar: The baseline knows too little of these conditions.
-        widened: The row owes some of its expected variance to an allowance.
+    `seen` marks the cells whose reading is scored.
     """
 
     values: Float[Array, "rows channels"]
-    units: Float[Array, "rows channels"]
-    seen: Bool[Array, "rows channels"]
     rounding: Float[Array, "rows channels"]
-    sigma_m: Float[Array, " rows"]
-    unfamiliar: Bool[Array, " rows"]
-    widened: Bool[Array, " rows"]
-    allowance: Allowance
+    seen: Bool[Array, "rows channels"]
+    doubts: Doubts
 
 
 def units_of(config: Config, baseline: Baseline, scatter: Float[Array, "rows channels"]) -> Array:
@@ -85,71 +105,49 @@ def standardize(
     errors = jnp.where(missing, 0, errors)
     jumps = (jnp.full_like(baseline.floor, jump) * ~baseline.dropped)[None]
     moved = jnp.abs(errors) > jnp.atleast_2d(rounding) + baseline.floor[None]
-    scaled = jnp.where(missing, jnp.nan, jnp.clip(errors * units, -_FARTHEST, _FARTHEST))
+    scaled = jnp.where(missing, jnp.nan, jnp.clip(errors * units, -FARTHEST, FARTHEST))
     return jnp.where(baseline.constant[None], jnp.where(moved, jnp.sign(errors) * jumps, 0), scaled)
 
 
-def apply(
-    config: Config,
-    baseline: Baseline,
-    precision: Float[Array, " channels"],
-    responses: Float[Array, "rows channels"],
-    present: Bool[Array, " rows"],
-    expected: Expected,
-    variance_ratios: Mapping[str, Array],
-    jump: Float[ArrayLike, "*#channels"] = 0.0,
-    rounding: Float[ArrayLike, "*#channels"] = 0.0,
-) -> Scaled:
-    """Standardize the rows that are `present`, and set the others to 0.
-
-    `precision` is the whitening's. `variance_ratios` is the share of the noise's variance that is
-    left in each moving average, and `rounding` is a standard deviation in the responses' units.
-    """
-    unseen, live = baseline.unseen[expected.cluster], ~baseline.constant[None]
-    seen = ~jnp.isnan(responses) & ~unseen
+def apply(setting: Setting, readings: Readings) -> Scaled:
+    """Standardize the rows, with their allowance for extrapolation."""
+    (config, baseline, precision, _, jump, rounding), (responses, present, expected, own) = (
+        setting,
+        readings,
+    )
+    rounding = (
+        jnp.atleast_2d(rounding) if own is None else jnp.maximum(own, jnp.atleast_2d(rounding))
+    )
+    seen = ~jnp.isnan(responses) & ~baseline.unseen[expected.cluster]
     errors = jnp.where(present[:, None], jnp.where(seen, responses - expected.mean, jnp.nan), 0)
-    extra, _ = extrapolation.allowance(baseline, expected, precision)
-    scatter = prediction.scatter(baseline, expected) + extra
+    scatter = extrapolation.scatter(baseline, expected, precision)
     units = units_of(config, baseline, scatter)
     values = standardize(baseline, errors, units, jump, rounding)
-
     # A reading further off than rounding and noise can put it is trusted, or faults would hide.
-    rounding = jnp.atleast_2d(rounding)
     coarse = jnp.maximum(jnp.abs(errors) - rounding, 0) ** 2 <= _BEYOND_ROUNDING**2 * scatter
-    rounding = lax.stop_gradient(jnp.where(coarse, (rounding * units) ** 2, 0))
-
-    doubt, sigma_m, inverse = expected.variance + extra, jnp.zeros_like(values[:, 0]), units**2
-    if config.method == "paper":
-        weights = jnp.asarray(config.channel_weights)[None]
-        sigma_m = sqrt(jnp.sum(doubt * inverse * weights**2, axis=1))
-        inverse = 1 / jnp.maximum(scatter, 1e-30)
-    terms = seen, doubt * inverse, (extra + expected.delay.variance) * inverse
-    (readings, doubt, widened), _ = row_sums(
-        tuple(jnp.where(live, term, 0).astype(values.dtype) for term in terms)
-    )
-    channels = live.sum().astype(values.dtype)
-    blind = (readings == 0) & (channels > 0) & baseline.unseen.any(axis=1)[expected.cluster]
-    remote = extrapolation.out_of_reach(config, baseline, expected)
-
-    ones = jnp.ones_like(widened)
-    allowance = on_rows(
-        _allowance,
-        (baseline, precision, dict(variance_ratios)),
-        (expected._replace(mean=None), values, units),  # type: ignore[arg-type]
-        (expected.remoteness > baseline.edge) | (widened > _NEGLIGIBLE),
-        Allowance(ones, dict.fromkeys(variance_ratios, ones)),
-    )
-    unfamiliar, widened = (
-        remote | blind | (doubt > _GUESSED * channels),
-        widened > _WIDENED * channels,
-    )
-    return Scaled(values, units, seen, rounding, sigma_m, unfamiliar, widened, allowance)
+    added = lax.stop_gradient(jnp.where(coarse, (rounding * units) ** 2, 0))
+    return Scaled(values, added, seen, _doubts(setting, expected, values, units, seen))
 
 
-def _allowance(shared: tuple, rows: tuple[Expected, Array, Array]) -> Allowance:
-    (baseline, precision, variance_ratios), (expected, values, units) = shared, rows
+def _doubts(
+    setting: Setting, expected: Expected, values: Array, units: Array, seen: Array
+) -> Doubts:
+    config, baseline, precision, variance_ratios, *_ = setting
+    live, usual = ~baseline.constant[None], prediction.scatter(baseline, expected)
     extra, lasting = extrapolation.allowance(baseline, expected, precision)
-    squares = jnp.where(baseline.constant[None] | jnp.isnan(values), 0, values**2)
+    sigma_m = jnp.zeros_like(expected.remoteness)
+    if config.method == "paper":
+        weighted = units * jnp.asarray(config.channel_weights)[None]
+        sigma_m = sqrt(jnp.sum(expected.variance * weighted**2, axis=1))
+
+    def share(variance: Array) -> Array:
+        """Of the variance that a reading is allowed, on average over the channels."""
+        return masked_mean(ratio(variance, usual + extra), live, 1)
+
+    blind = live.any() & ~(seen & live).any(axis=1) & baseline.unseen.any(axis=1)[expected.cluster]
+    guessed = share(expected.variance + extra) > GUESSED
+    unfamiliar = blind | guessed | extrapolation.out_of_reach(config, baseline, expected)
+    squares = jnp.where(live & ~jnp.isnan(values), values, 0) ** 2
 
     def mean(by_channel: Array) -> Array:
         """Each channel counts by its part in the row's squared length."""
@@ -157,9 +155,10 @@ def _allowance(shared: tuple, rows: tuple[Expected, Array, Array]) -> Allowance:
 
     def weight(left: Array) -> Array:
         # Averaging leaves a share `left` of the noise's variance, and all of a lasting error's.
-        excess = (lasting + expected.delay.variance) * units**2 * (1 / jnp.atleast_2d(left) - 1)
+        excess = (lasting + expected.unsettled) * units**2 * (1 / jnp.atleast_2d(left) - 1)
         return sqrt(1 - mean(excess / (1 + excess)))
 
-    gained = jnp.minimum(ratio(extra, prediction.scatter(baseline, expected)), _FARTHEST**2)
+    stretch = sqrt(1 + mean(jnp.minimum(ratio(extra, usual), FARTHEST**2)))
     weights = {name: weight(left) for name, left in variance_ratios.items()}
-    return Allowance(sqrt(1 + mean(gained)), weights)
+    widened = share(extra + expected.unsettled) > _WIDENED
+    return Doubts(sigma_m, unfamiliar, widened, *lax.stop_gradient((stretch, weights)))

@@ -29,7 +29,7 @@ def extend(
     """
     _, scored = _step.score(model, _step.init(model), conditions, responses, running, elapsed)
     old, expected, status = model.baseline, scored.expected, _step.status(model, scored)
-    conditions, width, shift = scored.rows.conditions, len(old.scales), expected.delay.shift
+    conditions, width, shift = scored.rows.conditions, len(old.scales), expected.shift
     responses, familiar = scored.rows.responses, status == Status.OK
     wanted = familiar | (status == Status.UNFAMILIAR) & (expected.remoteness < _FARTHEST)
     wanted &= _step.shown(scored)[0] < 100 * model.whitening.bound

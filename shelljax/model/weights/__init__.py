@@ -28,9 +28,9 @@ from shelljax.core._numerics import masked_mean, ratio, sqrt
 from shelljax.core.shell import Shell, of_distances
 from shelljax.model import _descent, _step
 from shelljax.model._model import Model
-from shelljax.model.baseline import crossfit
+from shelljax.model.baseline import crossfit, extrapolation
 from shelljax.model.limits import Table
-from shelljax.model.residuals import Residuals
+from shelljax.model.residuals import scaling
 from shelljax.model.weights.reestimating import reassign, retime, rewhiten
 
 __all__ = [
@@ -108,11 +108,6 @@ def reweigh(model: Model, weights: Weights) -> Model:
     )
 
 
-def _of_rows(model: Model, conditions: Array | None, responses: Array) -> tuple[Residuals, Array]:
-    rows, expected = _step.expect(model, conditions, responses)
-    return _step.residuals_of(model, rows, expected), rows.present
-
-
 def negative_log_likelihood(
     model: Model,
     conditions: Float[Array, "rows conditions"] | None,
@@ -123,9 +118,14 @@ def negative_log_likelihood(
     It is the Gaussian likelihood with the overall scale left free, and with the pull of any one
     row bounded.
     """
-    residuals, present = _of_rows(model, conditions, responses)
-    normal, distances = model.baseline, residuals.length
-    factors = residuals.scaled.units * jnp.asarray(model.config.channel_weights)[None]
+    rows, expected = _step.expect(model, conditions, responses)
+    normal, present = model.baseline, rows.present
+    distances = _step.residuals_of(model, rows, expected).sizes.length
+    scatter = extrapolation.scatter(normal, expected, model.whitening.metric.precision)
+    factors = (
+        scaling.units_of(model.config, normal, scatter)
+        * jnp.asarray(model.config.channel_weights)[None]
+    )
     volume = masked_mean(jnp.log(factors), present[:, None] & ~normal.constant[None])
     learned, channels = model.whitening.metric, len(normal.floor)
     stretches = jnp.pad(learned.gains, (0, channels - len(learned.gains))) + learned.rest
@@ -141,8 +141,9 @@ def missed_faults(
     faulty: Bool[ArrayLike, " rows"],
 ) -> Float[Array, ""]:
     """A smooth share of faulty rows under the limit that the others set at the model's rate."""
-    residuals, present = _of_rows(model, conditions, responses)
-    distances, healthy = residuals.length, present & ~jnp.asarray(faulty)
+    rows, expected = _step.expect(model, conditions, responses)
+    distances, present = _step.residuals_of(model, rows, expected).sizes.length, rows.present
+    healthy = present & ~jnp.asarray(faulty)
     spread = of_distances(distances, healthy).half_thickness + 1e-9
     limit = _tail.rough_limit(distances, healthy, model.config.false_alarm_rate)
     return masked_mean(jax.nn.sigmoid((limit - distances) / spread), present & faulty)

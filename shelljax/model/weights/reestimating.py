@@ -24,7 +24,7 @@ def _clustered(
     shares: Float[Array, "rows clusters"],
 ) -> Model:
     """The model kriged through clusters that take these shares of the rows, less their `shift`."""
-    filling = expected.mean - expected.delay.shift
+    filling = expected.mean - expected.shift
     steady = jnp.where(jnp.isnan(rows.responses), filling, rows.responses - shift)
     cells = jnp.where(rows.present[:, None], jnp.concatenate([rows.conditions, steady], axis=1), 0)
     shares = jnp.where(rows.present[:, None], shares, 0)
@@ -53,7 +53,7 @@ def reassign(
     nearest = squares.min(axis=1, where=used, initial=jnp.inf, keepdims=True)
     temperature = jnp.maximum(softness * masked_mean(nearest[:, 0], rows.present), 1e-15)
     shares = jax.nn.softmax((nearest - squares) / temperature, where=used)
-    return _clustered(model, rows, expected, expected.delay.shift, shares)
+    return _clustered(model, rows, expected, expected.shift, shares)
 
 
 def retime(

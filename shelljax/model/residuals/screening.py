@@ -1,0 +1,108 @@
+"""The residuals that the charts watch, with a short cut for rows that need no special care."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from shelljax.core import _adjusted, metric
+from shelljax.core._numerics import sqrt
+from shelljax.core._reductions import row_sum, row_sums
+from shelljax.core._screening import screened
+from shelljax.model.baseline import extrapolation, prediction
+from shelljax.model.residuals import scaling
+from shelljax.model.residuals.scaling import Doubts, Readings, Setting
+from shelljax.model.residuals.whitening import Sizes, Whitening, factors, measure, whiten
+
+# A smaller share of a reading's variance than this is lost in float32's rounding.
+_NEGLIGIBLE = 1e-8
+
+
+class Residuals(NamedTuple):
+    """Everything about rows that can be known without the stream's memory.
+
+    Attributes:
+        whitened: The standardized and whitened residuals.
+        seen: The cells that have a reading.
+        weighted: `whitened` times each channel's damping and weight.
+        adjusted: Each channel's regression-adjusted residual, given all the others.
+        counts: The row enters the moving averages.
+        fresh: The averages are forgotten before it.
+    """
+
+    whitened: Float[Array, "rows channels"]
+    seen: Bool[Array, "rows channels"]
+    sizes: Sizes
+    doubts: Doubts
+    weighted: Float[Array, "rows channels"]
+    adjusted: Float[Array, "rows channels"]
+    counts: Bool[Array, " rows"]
+    fresh: Bool[Array, " rows"]
+
+
+def apply(
+    setting: Setting,
+    whitening: Whitening,
+    readings: Readings,
+    counts: Bool[Array, " rows"],
+    fresh: Bool[Array, " rows"],
+) -> Residuals:
+    """Standardize, whiten and measure the rows."""
+    function = _in_full if setting.config.method == "paper" else _screened
+    whitened, seen, sizes, doubts = function((setting, whitening), readings)
+    weighted = whitened * factors(setting.config, whitening)[None]
+    adjusted = _adjusted.adjust(whitening.metric, whitened)
+    # One row that is not a number would otherwise stay in the averages for ever.
+    counts &= jnp.isfinite(sizes.length)
+    return Residuals(whitened, seen, sizes, doubts, weighted, adjusted, counts, fresh)
+
+
+def _in_full(shared: tuple[Setting, Whitening], readings: Readings) -> tuple:
+    setting, whitening = shared
+    scaled = scaling.apply(setting, readings)
+    whitened = whiten(whitening.metric, scaled)
+    weighted = whitened * factors(setting.config, whitening)[None]
+    return (
+        whitened,
+        scaled.seen,
+        measure(setting.config, whitening, scaled, weighted),
+        scaled.doubts,
+    )
+
+
+def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tuple, Array]:
+    """`_in_full` for complete rows within the history's conditions, and which rows are not such."""
+    ((config, baseline, *_), whitening), (responses, present, expected, rounding) = shared, readings
+    scatter, errors = prediction.scatter(baseline, expected), responses - expected.mean
+    units = jnp.where(baseline.constant[None], 0, lax.rsqrt(scatter))
+    # A cell that is missing, wild, or constant and now moved, leaves a NaN in its row's length.
+    ordinary = baseline.floor * jnp.where(baseline.constant, 1, scaling.FARTHEST)
+    values = jnp.where(jnp.abs(errors) <= ordinary[None], errors * units, jnp.nan)
+    values = jnp.where(present[:, None] & ~baseline.dropped[None], values, 0)
+
+    whitened, weights = metric.whiten_complete(whitening.metric, values), factors(config, whitening)
+    squares = (whitened * weights[None]) ** 2
+    (square,), (peak,) = row_sums((squares,), (squares,))
+    plain = row_sum((values * weights[None]) ** 2)
+    zeros, ones = jnp.zeros_like(square), jnp.ones_like(square)
+    doubt = row_sum(jnp.where(baseline.constant[None], 0, expected.variance / scatter))
+    unfamiliar = doubt > scaling.GUESSED * jnp.sum(~baseline.constant)
+    unfamiliar |= extrapolation.out_of_reach(config, baseline, expected)
+    doubts = Doubts(
+        zeros, unfamiliar, zeros > 0, ones, dict.fromkeys(shared[0].variance_ratios, ones)
+    )
+
+    special = jnp.isnan(plain) | (expected.remoteness > baseline.edge)
+    special |= baseline.unseen.any(axis=1)[expected.cluster]
+    special |= jnp.any(jnp.greater(shared[0].rounding, 0))
+    if rounding is not None:
+        special |= (rounding > 0).any(axis=1)
+    if expected.delay is not None:
+        special |= (expected.delay.variance > _NEGLIGIBLE * scatter).any(axis=1)
+    seen = jnp.broadcast_to(~baseline.dropped[None], values.shape)
+    sizes = Sizes(sqrt(square), sqrt(peak), sqrt(plain), zeros)
+    return (whitened, seen, sizes, doubts), special & present
+
+
+_screened = screened(_in_short, _in_full)

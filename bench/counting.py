@@ -26,7 +26,7 @@ _LAUNCHED = (
     "triangular_solve",
     "dynamic_update_slice",
 )
-_LOOPS = ("scan", "while", "cond")
+_LOOPS = ("scan", "while", "cond", "custom_linear_solve")
 
 
 class Cost(NamedTuple):
@@ -125,7 +125,14 @@ def _cond(given, branches, branches_platforms=None):
     return jax.lax.switch(given[0], counted, given[1:])
 
 
+def _solve(given, const_lengths, jaxprs):
+    first = const_lengths.matvec + const_lengths.vecmat
+    constants = given[first : first + const_lengths.solve]
+    return _counted(jaxprs.solve, constants + given[sum(const_lengths) :])
+
+
 _RULES = {
+    "custom_linear_solve": _solve,
     "while": _while,
     "scan": _scan,
     "cond": _cond,

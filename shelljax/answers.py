@@ -1,6 +1,5 @@
 """The user's answers to events: accept one, or mute some channels. The stream goes on."""
 
-import re
 from datetime import datetime
 
 import numpy as np
@@ -8,21 +7,21 @@ import numpy as np
 from shelljax.engine import answers
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError, listing, warn
-from shelljax.events import behaviour
+from shelljax.events import behaviour, ids
 from shelljax.events.describing import Event
 from shelljax.values.stacks import take
 from shelljax.values.state import Stream
 
 
-def awaited(fitted: Fitted, stream: Stream) -> list[tuple[str, str, datetime | None, list[str]]]:
-    """The asset, the rest of the id, the start time and the channels of each open event."""
+def awaited(fitted: Fitted, stream: Stream) -> list[tuple[ids.Id, datetime | None, list[str]]]:
+    """The id, the start time and the channels of each open event."""
     spans, _, causes, _ = take(stream.open, behaviour.standing(stream))
     names, assets = np.array(fitted.columns.responses.names, object), fitted.assets
     return [
-        (assets[asset], str(start), time.item(), names[owned].tolist())
+        (ids.Id(assets[asset], start), time.item(), names[owned].tolist())
         for asset, start, time, owned in zip(*spans[:3], causes.owned, strict=True)
     ] + [
-        (assets[asset], f"{start}-{names[channel]}", time.item(), [f"{names[channel]} (stuck)"])
+        (ids.Id(assets[asset], start, names[channel]), time.item(), [f"{names[channel]} (stuck)"])
         for asset, channel, start, time in zip(*stream.stuck[:4], strict=True)
     ]
 
@@ -31,16 +30,16 @@ def _locate(fitted: Fitted, event: Event | str | int) -> tuple[int, int]:
     """An event's asset and start."""
     if isinstance(event, bool) or not isinstance(event, Event | str | int | np.integer):
         raise InputError(f"accept takes an event or its id, not a {type(event).__name__}.")
-    if re.search(r"(^|:)\d+-[^:]*$", event.id if isinstance(event, Event) else str(event)):
+    text = event.id if isinstance(event, Event) else str(event)
+    found, asset = ids.parse(text), None
+    if found and found.sensor is not None:
         raise InputError("A stuck sensor cannot be accepted. Mend it, or mute its channel.")
-    name, colon, start = (event.id if isinstance(event, Event) else str(event)).rpartition(":")
-    asset = fitted.positions.get(name) if colon else 0 if len(fitted.assets) == 1 else None
-    if asset is None or not start.isdecimal():
-        example = "1200" if len(fitted.assets) == 1 else f"{fitted.assets[0]}:1200"
-        raise InputError(
-            f"{name + colon + start!r} is no id of this model's events, as {example!r} is."
-        )
-    return asset, int(start)
+    if found and (found.asset is not None or len(fitted.assets) == 1):
+        asset = 0 if found.asset is None else fitted.positions.get(found.asset)
+    if found is None or asset is None:
+        example = str(ids.Id(None if len(fitted.assets) == 1 else fitted.assets[0], 1200))
+        raise InputError(f"{text!r} is no id of this model's events, as {example!r} is.")
+    return asset, found.start
 
 
 def accept(fitted: Fitted, stream: Stream, event: Event | str | int) -> tuple[Fitted, Stream]:
@@ -51,9 +50,9 @@ def accept(fitted: Fitted, stream: Stream, event: Event | str | int) -> tuple[Fi
     if this.any():
         record = behaviour.records(stream.open, stream.behaviour, fitted.cluster_means).get(key)
     elif not isinstance(event, Event):
-        prefix = f"{fitted.assets[asset]}:" if ":" in str(event) else ""
-        ids = [f"{prefix}{row}" for row in spans.start[standing & (spans.asset == asset)]]
-        raise InputError(f"No event {event} is open. Open now: {listing(ids) or 'none'}.")
+        name = fitted.assets[asset] if ":" in str(event) else None
+        others = [str(ids.Id(name, row)) for row in spans.start[standing & (spans.asset == asset)]]
+        raise InputError(f"No event {event} is open. Open now: {listing(others) or 'none'}.")
     elif not event.open or event.start < stream.rows[asset]:
         warn(f"Event {event.id} is over, so there is nothing to accept.")
         return fitted, stream

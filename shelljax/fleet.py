@@ -1,17 +1,19 @@
 """Many assets at once."""
 
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
-from functools import partial
-from typing import Any, Literal, NamedTuple, Self, Unpack
+from functools import partial, wraps
+from typing import Any, Literal, NamedTuple, Self, TypeVar, Unpack, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from shelljax import answers, history, result, scoring, summary, teaching
+from shelljax import answers, history, pure, result, scoring, summary, teaching
 from shelljax._atomic import PathLike
+from shelljax.core._runs import NEVER
 from shelljax.engine import bootstrap, fitting, learning, queries
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
@@ -28,16 +30,19 @@ from shelljax.options import (
     guarded_setattr,
     spell_out,
 )
-from shelljax.prepare import rows, sampling, sticking
+from shelljax.prepare import rows, sampling
 from shelljax.prepare.assets import Assets, by_asset, locate, named
 from shelljax.prepare.frames import Tables
 from shelljax.prepare.rows import FleetTimes, Masks
+from shelljax.pure import Pure
 from shelljax.result import Result
 from shelljax.store import file
 from shelljax.summary import Summary
 from shelljax.values.batch import Batch, Columns, Names
 from shelljax.values.stacks import join, take
 from shelljax.values.state import Learning, Stream
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class _Live(NamedTuple):
@@ -48,6 +53,17 @@ class _Live(NamedTuple):
 
     fitted: Fitted
     stream: Stream
+
+
+def _one_at_a_time(method: Method) -> Method:
+    """Make threads take turns at a method that changes the fleet, or one's change would be lost."""
+
+    @wraps(method)
+    def locked(self: "Fleet", /, *arguments: Any, **named: Any) -> Any:
+        with self._lock:
+            return method(self, *arguments, **named)
+
+    return cast(Method, locked)
 
 
 class Fleet:
@@ -65,9 +81,6 @@ class Fleet:
     [['alarm']]
     """
 
-    # A live feed cannot be sorted, and its verdicts must not hang on how its rows are batched.
-    _as_they_come = False
-
     def __init__(
         self, *, devices: Sequence[jax.Device] | None = None, **options: Unpack[Keywords]
     ) -> None:
@@ -77,6 +90,7 @@ class Fleet:
         self._held: Options | _Live = Options(**options)
         self._devices = Devices(tuple(jax.devices() if devices is None else devices))
         self._attached: dict[str, np.ndarray] = {}
+        self._lock = threading.RLock()
         self.metadata: dict[str, Any] = {}
 
     spell_out(__init__, ABOUT)
@@ -169,6 +183,7 @@ class Fleet:
         """Learn each asset's healthy history, leaving out the rows where `exclude` is true."""
         return self.fit_chunks([(conditions, responses, exclude, time, running)], assets=assets)
 
+    @_one_at_a_time
     def fit_chunks(self, chunks: sampling.Chunks, *, assets: Assets = None) -> Self:
         """Fit from chunks of rows, as `Monitor.fit_chunks` does."""
         return self._start(self._learn(chunks, assets, None, self.learning, self._fitted))
@@ -233,11 +248,15 @@ class Fleet:
         """Teach all the assets a fault that some have had, as `Monitor.learn_fault` does."""
         return self._teach(name, [(assets, conditions, responses, running, time)])
 
+    @_one_at_a_time
     def _teach(self, name: str, spells: Sequence[tuple[Any, ...]]) -> Self:
-        batches = [scoring.afresh(self._live.fitted, *self._given(*spell)) for spell in spells]
+        batches = [self._given(*spell)[0] for spell in spells]
+        ordered = (rows.sort(batch, rows.in_time_order(batch)) for batch in batches)
+        batches = [scoring.take_in(self._live.fitted, None, batch).batch for batch in ordered]
         self._held = _Live(*teaching.learn_fault(*self._live, name, batches))
         return self
 
+    @_one_at_a_time
     def forget_fault(self, name: str) -> Self:
         """Drop a known fault. The streams go on."""
         self._held = _Live(*teaching.forget_fault(*self._live, name))
@@ -257,6 +276,7 @@ class Fleet:
         """What `update` would return, leaving the fleet unchanged."""
         return self._score(*self._given(assets, conditions, responses, running, time))[1]
 
+    @_one_at_a_time
     def update(
         self,
         conditions: Tables | None,
@@ -267,8 +287,16 @@ class Fleet:
         time: FleetTimes = None,
     ) -> Result:
         """Score the next rows of each asset's stream, as `Monitor.update` does."""
-        self._held, scored = self._score(*self._given(assets, conditions, responses, running, time))
+        return self._update(*self._given(assets, conditions, responses, running, time))
+
+    @_one_at_a_time
+    def _update(self, batch: Batch, read_as: Names, *, sort: bool = True) -> Result:
+        self._held, scored = self._score(batch, read_as, sort=sort)
         return scored
+
+    def pure(self) -> Pure:
+        """The models and their streams' states, for the pure functions under `vmap`."""
+        return pure.of(*self._live, alone=False)
 
     def _given(
         self, assets: Assets, x: Any, y: Any, running: Any = None, time: Any = None
@@ -286,9 +314,9 @@ class Fleet:
         """Rows that are no part of the stream, as the model takes them."""
         return scoring.apart(self._live.fitted, *self._given(assets, x, y, running))
 
-    def _score(self, batch: Batch, read_as: Names) -> tuple[_Live, Result]:
+    def _score(self, batch: Batch, read_as: Names, *, sort: bool = True) -> tuple[_Live, Result]:
         fitted, before = self._live
-        after, outcome = scoring.score(fitted, before, batch, read_as, self._as_they_come)
+        after, outcome = scoring.score(fitted, before, batch, read_as, sort=sort)
         return _Live(fitted, after), result.assemble(fitted, before, outcome)
 
     # Asking
@@ -312,10 +340,8 @@ class Fleet:
         names, (conditions,) = by_asset(assets, conditions)
         points, read_as = rows.points(conditions, len(names or fitted.assets), fitted.columns)
         chosen = locate(fitted.positions, names, len(points))
-        points = scoring.at_points(fitted, chosen, points, read_as)
-        parts = queries.predict(fitted, chosen, points)
-        scoring.turn(fitted, chosen, points, parts[0])
-        return parts
+        scoring.warn_of_new_modes(fitted, Batch(chosen, points, points), read_as)
+        return queries.predict(fitted, chosen, points)
 
     def explain(
         self, conditions: Tables | None, responses: Tables, *, assets: Assets = None
@@ -338,13 +364,16 @@ class Fleet:
     ) -> Spread:
         """`Monitor.bootstrap` for each asset. `at` is one table for all, or one for each."""
         fitted, batch = self._live.fitted, self._read(assets, conditions, responses)
-        given = rows.bootstrap_points(at, [fitted.assets[a] for a in batch.assets], fitted.columns)
-        points = scoring.at_points(fitted, batch.assets, *given)
+        points, read_as = rows.bootstrap_points(
+            at, [fitted.assets[a] for a in batch.assets], fitted.columns
+        )
+        scoring.warn_of_new_modes(fitted, Batch(batch.assets, points, points), read_as)
         plan = bootstrap.Plan(resamples, seed, depth, block, progress)
-        return bootstrap.run(fitted, replace(batch, rounding=None), points, plan)
+        return bootstrap.run(fitted, batch, points, plan)
 
     # Keeping it current
 
+    @_one_at_a_time
     def adjust(self, **options: Unpack[Adjustable]) -> Self:
         """Change options that need no refit. The others stay, and the stream goes on."""
         changed = self._options.adjusted(options)
@@ -359,11 +388,13 @@ class Fleet:
 
     spell_out(adjust, ADJUSTABLE, defaults=False)
 
+    @_one_at_a_time
     def accept(self, event: Event | str) -> Self:
         """Take an open event's present behaviour for normal, as `Monitor.accept` does."""
         self._held = _Live(*answers.accept(*self._live, event))
         return self
 
+    @_one_at_a_time
     def extend(
         self,
         conditions: Tables | None,
@@ -380,6 +411,7 @@ class Fleet:
         self._held = _Live(fitting.extend(fitted, batch), stream._replace(behaviour=recent))
         return self
 
+    @_one_at_a_time
     def rebaseline(
         self,
         conditions: Tables | None,
@@ -392,10 +424,12 @@ class Fleet:
         batch = self._read(assets, conditions, responses, running)
         return self._restart(fitting.rebaseline(self._live.fitted, batch), batch.assets)
 
+    @_one_at_a_time
     def reset(self, assets: Assets = None) -> Self:
         """Restart the streams of some assets, or of all: no trend, no alarm, row 0."""
         return self._restart(self._live.fitted, named(self._live.fitted.positions, assets))
 
+    @_one_at_a_time
     def add(
         self,
         conditions: Tables | None,
@@ -413,6 +447,7 @@ class Fleet:
             )
         return self._admit((conditions, responses, exclude, time, running), assets)
 
+    @_one_at_a_time
     def refit(
         self,
         conditions: Tables | None,
@@ -427,6 +462,7 @@ class Fleet:
         named(self._live.fitted.positions, self._names(assets, responses))
         return self._admit((conditions, responses, exclude, time, running), assets)
 
+    @_one_at_a_time
     def remove(self, assets: Sequence[object]) -> Self:
         """Drop some assets."""
         fitted = self._live.fitted
@@ -449,10 +485,10 @@ class Fleet:
 
     def _forget_order(self) -> None:
         """Take no sensor for stuck, since the rows to come have no order."""
-        models = self._live.fitted.models
-        never = np.full_like(models.habits.most_repeats, sticking.NEVER)
+        models = self._live.fitted.on_host()
+        never = np.full_like(models.habits.most_repeats, NEVER)
         models = models._replace(habits=models.habits._replace(most_repeats=never))
-        self._start(replace(self._live.fitted, models=models))
+        self._start(self._live.fitted.holding(models))
 
     def _start(self, fitted: Fitted) -> Self:
         sizes = len(fitted.assets), fitted.columns, len(fitted.faults)
@@ -513,7 +549,7 @@ class Fleet:
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._held, self.metadata, alone = state
         self._devices = Devices(tuple(jax.local_devices()[:1] if alone else jax.devices()))
-        self._attached = {}
+        self._attached, self._lock = {}, threading.RLock()
         if isinstance(state[0], file.Contents):
             self._restore(state[0])
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from shelljax.engine import fitting
+from shelljax.engine import fitting, preprocessing
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError, quoted
@@ -42,33 +42,39 @@ def _listed(history: History, found: Found, stuck: bool) -> Spells:
 
 def code(options: Options, columns: Columns, history: History) -> tuple[History, Habits]:
     """One asset's history as the model takes it, and its habits, with an asset axis."""
-    parts, channels = [history.conditions, history.responses], columns.responses
-    if any(part.counters for part in columns):
-        seconds = clock.seconds_since(history.time[None], np.full(1, NO_TIME))
-        pace = seconds / clock.measure(history)[0].interval
-        pace[0, np.diff(history.row, prepend=0) > 1] = np.inf
-        for role, names in enumerate(columns):
-            at, parts[role] = names.positions(names.counters), parts[role].astype(float)
-            unknown = np.full((1, len(at)), np.nan)
-            gains, _ = coding.rates(parts[role][None, :, at], pace, unknown, unknown > 0)
-            parts[role][:, at] = gains[0]
-    x, y = coding.conditions(columns.conditions, parts[0]), parts[1]
-
+    (x, y, kept, *_), channels, gaps = (
+        history,
+        columns.responses,
+        np.diff(history.row, prepend=0) > 1,
+    )
+    counts = np.zeros((1, y.shape[1]), int)
+    if (y[1:] == y[:-1]).any():
+        counts = preprocessing.repeats(y, kept, gaps)
     watched = ~np.isin(channels.names, channels.counters) & (options.method != "paper")
-    usual, most, rests, stuck = sticking.learn(history, watched)
+    usual, most, rests, stuck = sticking.learn(history, watched, counts)
     stuck = stuck if options.spells == "set-aside" else []
     y = y.copy() if stuck else y
     for start, stop, channel in stuck:
         y[start:stop, channel] = np.nan
-    kept = history.kept if columns.conditions.modes or channels.angles else slice(0)
-    modes, headings = (x[kept] == 1).any(axis=0), coding.headings(columns, y[kept], x[kept])
-    listed, read = _listed(history, stuck, True), history.kept[:, None] & np.isfinite(y)
-    given = history.responses
-    ends = given.min(0, where=read, initial=np.inf), given.max(0, where=read, initial=-np.inf)
-    extent = np.stack(ends, axis=1).astype(float)
-    habits = take(Habits(modes, *headings, usual, most, rests, extent, listed), None)
-    y = coding.responses(columns, y[None], x[None], habits)[0]
-    return history._replace(conditions=x, responses=y), habits
+    read = kept[:, None] & np.isfinite(y)
+    ends = y.min(0, where=read, initial=np.inf), y.max(0, where=read, initial=-np.inf)
+    modes, extent = np.zeros(len(columns.conditions.sources), bool), np.stack(ends, 1).astype(float)
+    unturned = np.zeros(y.shape[1]), np.full(y.shape[1], -1)
+    habits = Habits(modes, *unturned, usual, most, rests, extent, _listed(history, stuck, True))
+
+    pace = np.ones(len(y))
+    if any(part.counters for part in columns):
+        seconds = clock.seconds_since(history.time[None], np.full(1, NO_TIME))[0]
+        pace = np.where(gaps, np.inf, seconds / clock.measure(history)[0].interval)
+    coded = preprocessing.code(columns, take(habits, None), x, y, pace)
+    if channels.angles:
+        # Where the angles point can only be seen from the coded conditions.
+        heading, follows = coding.headings(columns, y[kept], coded[0][kept])
+        habits = habits._replace(heading=heading, follows=follows)
+        coded = preprocessing.code(columns, take(habits, None), x, y, pace)
+    if columns.conditions.modes:
+        habits = habits._replace(modes=(coded[0][kept] == 1).any(axis=0))
+    return history._replace(conditions=coded[0], responses=coded[1]), take(habits, None)
 
 
 def _check_weights(columns: Columns, learned: Mapping[str, Learning]) -> None:
@@ -139,5 +145,5 @@ def fit(
     for member, (case, found) in again.items():
         both = join([take(habits[member].spells, 0), _listed(case.history, found, False)])
         habits[member] = habits[member]._replace(spells=take(both, None))
-    models = Models(devices.put(parts[0]), *parts[1:], join(habits))
-    return Fitted(devices, options, tuple(samples), columns, learned, models)
+    models = Models(*parts, join(habits))
+    return Fitted(devices, options, tuple(samples), columns, learned, models).holding(models)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from shelljax import pure
 from shelljax._atomic import PathLike
 from shelljax.engine.fitting import with_weights
 from shelljax.errors import InputError
@@ -26,6 +27,7 @@ from shelljax.options import (
 from shelljax.prepare.frames import Table
 from shelljax.prepare.rows import Mask, Times
 from shelljax.prepare.sampling import Chunks
+from shelljax.pure import Pure
 from shelljax.result import Result, alone
 from shelljax.store import file
 from shelljax.summary import Summary
@@ -175,6 +177,14 @@ class Monitor:
         """
         rows = _one(conditions), _one(responses)
         return alone(self._fleet.update(*rows, running=_one(running), time=_one(time)))
+
+    def pure(self) -> Pure:
+        """The model and its stream's state, for the user's own `jit`, `vmap` and `grad`.
+
+        `scan(pure.model, pure.state, *pure.arrays(conditions, responses))`, with the `scan` of
+        `shelljax.model.monitor`, gives the alarms that `score` gives.
+        """
+        return pure.of(*self._fleet._live, alone=True)
 
     def predict(
         self, conditions: Table | None

@@ -9,17 +9,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from shelljax import scoring
-from shelljax.engine import queries
+from shelljax.engine import preprocessing, queries
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError
 from shelljax.events import behaviour, naming, siblings
 from shelljax.events.describing import Event, describe, describe_stuck
 from shelljax.model.monitor import ByChannel, Status
-from shelljax.prepare import rows
+from shelljax.prepare import coding, rows
 from shelljax.prepare.assets import by_asset
 from shelljax.prepare.frames import Tables
 from shelljax.scoring import Outcome
 from shelljax.values.batch import Stack, padded
+from shelljax.values.scale import Scale
 from shelljax.values.stacks import take
 from shelljax.values.state import Stream
 
@@ -136,10 +137,9 @@ def _events(fitted: Fitted, before: Stream, outcome: Outcome, named: bool) -> li
     table, still_open, channels = outcome.events, outcome.still_open, fitted.columns[1].names
     names, assets = fitted.assets if named else [None], table.spans.asset
     blame, peaks = queries.blame(fitted, assets, table.peaks), table.peaks
-    readings = peaks.responses.copy()
-    for part in (readings, blame[1]):
-        scoring.turn(fitted, assets, peaks.conditions[:, None], part[:, None])
-    table = table._replace(peaks=peaks._replace(responses=readings))
+    turns = coding.turns(fitted.models.habits.follows[assets], peaks.conditions)
+    table = table._replace(peaks=peaks._replace(responses=peaks.responses + turns))
+    blame[1] += turns
     alike = naming.resembled(take(fitted.signatures, assets), table.likeness, table.spans.alarms)
     faults = [*fitted.faults, None]
     elsewhere = take(before.open, ~np.isin(before.open.spans.asset, outcome.given.assets))
@@ -168,10 +168,10 @@ def _events(fitted: Fitted, before: Stream, outcome: Outcome, named: bool) -> li
 def _replay(
     fitted: Fitted, before: Stream, outcome: Outcome, names: tuple[str, ...] | None, *given: Any
 ) -> tuple[Stack, ByChannel, Stack]:
-    """The readings, their channels' view and the conditions, in the order of judging."""
+    """The readings, their channels' view and the conditions, in the order of scoring."""
     keyed = [{str(k): v for k, v in p.items()} if isinstance(p, Mapping) else p for p in given]
     _, (x, y) = by_asset(names, *keyed)
-    again, read_as = rows.read(x, y, fitted.columns, None)
+    again, _ = rows.read(x, y, fitted.columns, None)
     if not np.array_equal(again.lengths, outcome.lengths):
         raise InputError(
             f"These are {again.lengths.sum()} rows, and the result has {outcome.lengths.sum()}, or "
@@ -179,13 +179,13 @@ def _replay(
         )
     again = rows.sort(again, outcome.order)
     again = replace(outcome.given, conditions=again.conditions, responses=again.responses)
-    taken = scoring.take_in(fitted, before, again, read_as.conditions)
-    view, readings = queries.by_channel(fitted, before.state, taken.batch), taken.readings
-    if fitted.columns.responses.angles:
-        readings = [one.copy() for one in readings]
-        for part in (readings, view.expected):
-            scoring.turn(fitted, again.assets, taken.batch.conditions, part)
-    return readings, view, again.conditions
+    view, readings = queries.by_channel(
+        fitted, before.state, scoring.take_in(fitted, before, again).batch
+    )
+    channels, one = fitted.columns.responses, Scale(*np.array([0.0, 1.0, 0.0]))
+    pairs = zip(again.responses, readings, strict=True)
+    shown = [preprocessing.in_units(channels, one, y, coded[: len(y)]) for y, coded in pairs]
+    return shown, view, again.conditions
 
 
 def assemble(fitted: Fitted, before: Stream, outcome: Outcome) -> Result:

@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from shelljax import InputError, Monitor, simulate
-from shelljax.engine import fitting
+from shelljax.engine import widths
 from shelljax.sklearn import ShellDetector
 from tests.rounding import ROUNDING
 
@@ -113,7 +113,7 @@ def test_check_estimator(monkeypatch):
         return conditions, np.pad(responses, blank, constant_values=np.nan)
 
     monkeypatch.setattr(ShellDetector, "_split", widened)
-    monkeypatch.setattr(fitting, "padded_length", lambda rows: 512)
+    monkeypatch.setattr(widths, "padded_length", lambda rows: 512)
     # One check wants outliers among its 300 training rows, which the default rate would not give.
     results = check_estimator(
         ShellDetector(false_alarm_rate=0.1), expected_failed_checks=EXPECTED_FAILURES, on_skip=None

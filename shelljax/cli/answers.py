@@ -67,15 +67,15 @@ def scored(
     spare: "sj.Monitor | sj.Fleet", data: list[Path], reading: dict[str, Any]
 ) -> dict[str, "sj.Event"]:
     """The events of these files by id, as they stand at the end. The model's stream goes on."""
-    from shelljax.cli.rows import Judge
+    from shelljax.cli.rows import Scorer
 
-    judge = Judge(spare)
+    scorer = Scorer(spare)
     events: dict[str, sj.Event] = {}
     tables = [files.open_file(path, reading, files.recall(spare, reading)) for path in data]
     with terminal.progress("Scoring") as show:
         for table in tables:
-            for chunk in files.chunks(table, judge.columns, show, tables, judge.modes):
-                if (result := judge(chunk).result) is not None:
+            for chunk in files.chunks(table, scorer.columns, show, tables, scorer.modes):
+                if (result := scorer(chunk).result) is not None:
                     events |= {event.id: event for event in result.events()}
     return events
 
@@ -92,7 +92,7 @@ def _standing(events: dict[str, "sj.Event"], wanted: str) -> "sj.Event":
 def mute(
     model: File,
     channels: Annotated[list[str], typer.Argument(metavar="CHANNEL...", help="Their names.")],
-    undo: Annotated[bool, typer.Option("--undo", help="Judge these channels again.")] = False,
+    undo: Annotated[bool, typer.Option("--undo", help="Score these channels again.")] = False,
 ) -> None:
-    """Stop judging some channels, and using them to judge the others."""
+    """Stop judging some channels, and using them to score the others."""
     _answer(model, {"mute": channels, "undo": undo})

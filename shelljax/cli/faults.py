@@ -66,19 +66,19 @@ def _spells(
     from shelljax.cli import rows
     from shelljax.cli.periods import Periods
 
-    fleet, judge, recalled = info.as_fleet(model), rows.Judge(model), files.recall(model, reading)
+    fleet, scorer, recalled = info.as_fleet(model), rows.Scorer(model), files.recall(model, reading)
     chosen = files.listed(on, fleet.assets)
     for asset in set(chosen) - set(fleet.assets if model is fleet else ()):
-        raise InputError(f"The model has no asset {asset!r}.{suggestion(asset, judge.assets)}")
+        raise InputError(f"The model has no asset {asset!r}.{suggestion(asset, scorer.assets)}")
     tables = [files.open_file(path, reading, recalled) for path in data]
     spans = Periods(periods, tables, recalled.get("time_format"), "--period")
     seen, width, heard = fleet.rows_seen, len(model.conditions), set()
     with terminal.progress("Reading") as show:
         for table in tables:
-            chunks = files.chunks(table, judge.columns, show, tables, judge.modes)
+            chunks = files.chunks(table, scorer.columns, show, tables, scorer.modes)
             for chunk, inside in spans.marked(chunks):
                 for label, at in rows.by_asset(chunk).items():
-                    if label not in judge.assets:
+                    if label not in scorer.assets:
                         continue
                     asset = label if model is fleet else fleet.assets[0]
                     row, seen[asset] = seen[asset] + np.arange(len(at)), seen[asset] + len(at)
@@ -89,7 +89,7 @@ def _spells(
                         wanted |= (row >= one.start) & (row <= one.end)
                     if wanted.any():
                         own = rows.select(chunk, at[wanted])
-                        x = judge.modes.decode(own.values[:, :width], model.conditions)
+                        x = scorer.modes.decode(own.values[:, :width], model.conditions)
                         time = None if own.time is None else [own.time]
                         yield [asset], [x] if width else None, [own.values[:, width:]], None, time
     spans.warn_of_unused()

@@ -48,8 +48,8 @@ def open_events(model: "sj.Monitor | sj.Fleet") -> list[tuple[str, object, str]]
 
     fleet = isinstance(model, sj.Fleet)
     return [
-        (f"{asset}:{start}" if fleet else start, time or "-", listing(channels))
-        for asset, start, time, channels in answers.awaited(*as_fleet(model)._live)
+        (str(name if fleet else name._replace(asset=None)), time or "-", listing(channels))
+        for name, time, channels in answers.awaited(*as_fleet(model)._live)
     ]
 
 

@@ -1,4 +1,4 @@
-"""Tell the rows that a restarted watch has already judged from new ones.
+"""Tell the rows that a restarted watch has already scored from new ones.
 
 Times alone cannot: rows may share one, and an hour repeats when the clocks go back. So each asset
 keeps checksums of its last rows, and only for the rows before those, their latest time.

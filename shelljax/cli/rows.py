@@ -10,6 +10,7 @@ import polars as pl
 import shelljax as sj
 from shelljax.cli import info
 from shelljax.errors import DataWarning, quoted
+from shelljax.result import alone
 from shelljax.tables import Chunk, Modes
 
 # A live feed can bring new names for ever.
@@ -38,7 +39,7 @@ def select(chunk: Chunk, rows: np.ndarray) -> Chunk:
     return replace(chunk, **{k: part[rows] for k, part in vars(chunk).items() if part is not None})
 
 
-class Judged(NamedTuple):
+class Scored(NamedTuple):
     """A chunk's result, the arguments that gave it, and where its rows were in the chunk.
 
     The result is None if no row belongs to an asset of the fleet.
@@ -89,18 +90,21 @@ def _missing(chunk: Chunk, numbered: bool) -> pl.DataFrame:
     )
 
 
-class Judge:
-    """Feeds chunks of `columns` to a model, and notes the assets that it does not know."""
+class Scorer:
+    """Feeds chunks of `columns` to a model, and notes the assets that it does not know.
 
-    def __init__(self, model: sj.Monitor | sj.Fleet) -> None:
-        self.model = model
+    The rows of a `live` feed are scored as they come, and others in time order.
+    """
+
+    def __init__(self, model: sj.Monitor | sj.Fleet, *, live: bool = False) -> None:
+        self.model, self._live = model, live
         self.columns = [*model.conditions, *model.channels]
         self.assets = set(model.assets if isinstance(model, sj.Fleet) else [""])
         self.modes = Modes(dict(info.as_fleet(model)._live.fitted.columns.conditions.modes))
         self._unknown: dict[str, None] = {}
         self._reported = 0
 
-    def __call__(self, chunk: Chunk) -> Judged:
+    def __call__(self, chunk: Chunk) -> Scored:
         """Continue the stream with a chunk."""
         groups = by_asset(chunk)
         known = {name: at for name, at in groups.items() if name in self.assets}
@@ -108,7 +112,7 @@ class Judge:
             self._unknown, self._reported = {}, 0
         self._unknown.update((name[:80], None) for name in groups if name not in known)
         if not known:
-            return Judged(chunk, None, None, None, known)
+            return Scored(chunk, None, None, None, known)
         width = len(self.model.conditions)
         cells = self.modes.decode(chunk.values[:, :width], self.model.conditions)
         responses: Any
@@ -119,9 +123,13 @@ class Judge:
             conditions, responses, time = (None if part is None else part[at] for part in parts)
         else:
             conditions, responses, time = (split(chunk, known, part) for part in parts)
-        whose: Any = {} if chunk.asset is None else {"assets": [*known]}
-        result = self.model.update(conditions, responses, time=time, **whose)
-        return Judged(chunk, result, conditions, responses, known)
+        fleet, given = info.as_fleet(self.model), [conditions, responses, None, time]
+        if self.model is not fleet:
+            given = [None if part is None else [part] for part in given]
+        names = None if chunk.asset is None else [*known]
+        result = fleet._update(*fleet._given(names, *given), sort=not self._live)
+        result = result if self.model is fleet else alone(result)
+        return Scored(chunk, result, conditions, responses, known)
 
     def warn_of_unknown(self) -> None:
         """One warning for the unknown assets met since the last one."""

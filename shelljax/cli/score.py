@@ -31,7 +31,7 @@ def score(
     options: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
-    """Judge files of new data. The model file is left as it is."""
+    """Score files of new data. The model file is left as it is."""
     run(model, data, output, events, report, options, reading, exclude or ())
 
 
@@ -48,7 +48,7 @@ def run(
     """Do the command's work, and return the events."""
     from shelljax.cli import events
     from shelljax.cli.periods import Periods
-    from shelljax.cli.rows import Judge
+    from shelljax.cli.rows import Scorer
     from shelljax.events import siblings
     from shelljax.result import sibling_rule
     from shelljax.tables import TableWriter
@@ -58,11 +58,11 @@ def run(
     model = sj.load(path)
     if options:
         model.adjust(**options)
-    judge, recalled = Judge(model), files.recall(model, reading)
+    scorer, recalled = Scorer(model), files.recall(model, reading)
     tables = [files.open_file(file, reading, recalled) for file in data]
     for table in tables:
-        for name in judge.columns:
-            table.find(name, text=name in judge.modes.columns)
+        for name in scorer.columns:
+            table.find(name, text=name in scorer.modes.columns)
     periods = Periods(exclude, tables, recalled.get("time_format"))
     page = sj.report.Report(model, title=path.stem) if report_path else None
 
@@ -74,23 +74,23 @@ def run(
         for table in tables:
             if scores:
                 scores.section(reverse=table.newest_first)
-            chunks = files.chunks(table, judge.columns, show, tables, judge.modes)
+            chunks = files.chunks(table, scorer.columns, show, tables, scorer.modes)
             for chunk in periods.outside(chunks):
-                judged = judge(chunk)
-                frame = judged.frame()
+                scored = scorer(chunk)
+                frame = scored.frame()
                 counts.update(dict(frame["status"].value_counts().iter_rows()))
                 if scores:
                     scores.write(frame, chunk.row if table.shuffled else None)
-                if judged.result is not None:
-                    found.update((event.id, event) for event in judged.result.events())
+                if scored.result is not None:
+                    found.update((event.id, event) for event in scored.result.events())
                     if page:
-                        page.add(judged.result, judged.conditions, judged.responses)
+                        page.add(scored.result, scored.conditions, scored.responses)
         ordered = sorted(found.values(), key=lambda event: (event.asset or "", event.start))
         if isinstance(model, sj.Fleet):
             ordered = siblings.gathered(ordered, sibling_rule(model._live.fitted))
         if log:
             log.write(events.frame(ordered, isinstance(model, sj.Fleet)))
-    judge.warn_of_unknown()
+    scorer.warn_of_unknown()
     periods.warn_of_unused()
     if page and report_path:
         page.write(report_path)

@@ -35,19 +35,19 @@ class Source:
     """What both kinds share. Iterating gives rows, or None whenever there are none to give."""
 
     def __init__(
-        self, judge: rows.Judge, options: ReadOptions, wait: float, tally: Tally, *, replays: bool
+        self, scorer: rows.Scorer, options: ReadOptions, wait: float, tally: Tally, *, replays: bool
     ) -> None:
-        fleet = info.as_fleet(judge.model)
-        self._judge, self._tally, marks = judge, tally, fleet._attached
-        others = judge.model.metadata.get(reading.KEY, {}).get(reading.OTHER_TAGS, [])
-        assets = fleet.assets if isinstance(judge.model, sj.Fleet) else [""]
-        self._reader = Reader([*judge.columns, *others], assets, options, judge.modes)
+        fleet = info.as_fleet(scorer.model)
+        self._scorer, self._tally, marks = scorer, tally, fleet._attached
+        others = scorer.model.metadata.get(reading.KEY, {}).get(reading.OTHER_TAGS, [])
+        assets = fleet.assets if isinstance(scorer.model, sj.Fleet) else [""]
+        self._reader = Reader([*scorer.columns, *others], assets, options, scorer.modes)
         pace = fleet._live.stream.last_time, fleet._live.fitted.models.clock.interval
-        self._rows = Assembler(self._reader, len(judge.columns), wait, *pace)
+        self._rows = Assembler(self._reader, len(scorer.columns), wait, *pace)
         self._rows.resume(marks, replays=replays)
         self.clock = float(marks["feed.clock"][0]) if "feed.clock" in marks else 0.0
         if "feed.modes" in marks:
-            judge.modes.recall(json.loads(marks["feed.modes"].tobytes()))
+            scorer.modes.recall(json.loads(marks["feed.modes"].tobytes()))
         self._long = "long.latest" in marks
         self.changed = False
 
@@ -64,7 +64,7 @@ class Source:
 
     def _forget_modes(self) -> None:
         if self._reader.worded:
-            self._judge.modes.forget(self._rows.held()[:, self._reader.worded])
+            self._scorer.modes.forget(self._rows.held()[:, self._reader.worded])
 
     def rest(self) -> Chunk | None:
         """The rows that still wait for tags."""
@@ -74,7 +74,7 @@ class Source:
         """What a state must hold for the feed to go on."""
         own = {
             "feed.clock": np.array([self.clock]),
-            "feed.modes": as_array(self._judge.modes.labels),
+            "feed.modes": as_array(self._scorer.modes.labels),
         }
         return own | self._rows.marks() if self._long else {}
 
@@ -88,16 +88,18 @@ class Source:
 class Lines(Source):
     """Standard input."""
 
-    def __init__(self, judge: rows.Judge, options: ReadOptions, wait: float, tally: Tally) -> None:
-        super().__init__(judge, options, wait, tally, replays=True)
-        marks = info.as_fleet(judge.model)._attached
-        self._parser = LineParser(judge.columns, options, judge.modes, self._reader)
-        self._seen, self._resuming = replay.Replay(marks, judge.assets), bool(marks)
+    def __init__(
+        self, scorer: rows.Scorer, options: ReadOptions, wait: float, tally: Tally
+    ) -> None:
+        super().__init__(scorer, options, wait, tally, replays=True)
+        marks = info.as_fleet(scorer.model)._attached
+        self._parser = LineParser(scorer.columns, options, scorer.modes, self._reader)
+        self._seen, self._resuming = replay.Replay(marks, scorer.assets), bool(marks)
         self._repeats = 0
 
     def __iter__(self) -> Iterator[Chunk | None]:
         parser, before = self._parser, time.monotonic()
-        most = max(BATCH_ROWS, len(self._judge.assets))
+        most = max(BATCH_ROWS, len(self._scorer.assets))
         for lines in feed.batches(lambda: _BATCH_READINGS if parser.is_long else most):
             # Time spent judging is not time in which a tag could have been read.
             self.clock += time.monotonic() - before
@@ -121,9 +123,9 @@ class Lines(Source):
             terminal.note("Skipping rows that the state has already seen.")
         self._repeats += int((~fresh).sum())
         if self._resuming and chunk.time is None:
-            warn("Without a time column, replayed rows are judged again.")
+            warn("Without a time column, replayed rows are scored again.")
         if chunk.asset is not None:
-            self._tally.counts["unknown"] += sum(a not in self._judge.assets for a in chunk.asset)
+            self._tally.counts["unknown"] += sum(a not in self._scorer.assets for a in chunk.asset)
         return rows.select(chunk, fresh) if fresh.any() else None
 
     def marks(self) -> dict[str, np.ndarray]:
@@ -140,7 +142,7 @@ class Messages(Source):
 
     def __init__(
         self,
-        judge: rows.Judge,
+        scorer: rows.Scorer,
         options: ReadOptions,
         wait: float,
         tally: Tally,
@@ -148,9 +150,9 @@ class Messages(Source):
     ) -> None:
         if (options.time or "").lower() == "none":
             options = replace(options, time=None)
-        super().__init__(judge, options, wait, tally, replays=False)
+        super().__init__(scorer, options, wait, tally, replays=False)
         self._journal, self._long = log, True
-        self._decoder = Decoder(self._reader, wait, info.as_fleet(judge.model)._attached)
+        self._decoder = Decoder(self._reader, wait, info.as_fleet(scorer.model)._attached)
 
     def attach(self, broker: "Broker", outbox: Outbox | None) -> None:
         """Give it the broker before that starts, whose clock goes on from the journal's."""

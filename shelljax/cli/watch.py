@@ -43,7 +43,7 @@ def watch(
     broker: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
-    """Judge rows or single readings as they come, from standard input or MQTT. Write JSON lines."""
+    """Score rows or single readings as they come, from standard input or MQTT. Write JSON lines."""
     for flag, seconds in (
         ("save-every", save_every),
         ("wait", wait),
@@ -65,24 +65,24 @@ def watch(
         loaded = stack.enter_context(checkpoint.resumed(model, state))
         stops, tally = stack.enter_context(_stop_requests()), Tally(terminal.note)
         stack.enter_context(terminal.plain_warnings(tally.tell))
-        fleet, judge = info.as_fleet(loaded), rows.Judge(loaded)
-        fleet._as_they_come, marks, resuming = True, fleet._attached, bool(fleet._attached)
+        fleet, scorer = info.as_fleet(loaded), rows.Scorer(loaded, live=True)
+        marks, resuming = fleet._attached, bool(fleet._attached)
         options = ReadOptions(**files.recall(loaded, reading, asset="asset"))
         if state:
             stack.enter_context(inbox.opened(state))
         log = _journal(stack, state if topics else None, marks) if address else None
         source: sources.Source
         if log and topics:
-            source = sources.Messages(judge, options, wait, tally, log)
+            source = sources.Messages(scorer, options, wait, tally, log)
         else:
-            source = sources.Lines(judge, options, wait, tally)
+            source = sources.Lines(scorer, options, wait, tally)
         left = (
             json.loads(marks["feed.unpublished"].tobytes()) if "feed.unpublished" in marks else []
         )
         outbox = Outbox(publish, left) if publish else None
         board = Board(fleet.assets if loaded is fleet else [None], *fleet._live, silent_after)
         ways = save_every, events, events and silent_after is not None
-        running = watching.Watch(judge, source, board, tally, state, *ways, outbox)
+        running = watching.Watch(scorer, source, board, tally, state, *ways, outbox)
 
         link = None
         if address and log:
@@ -105,7 +105,7 @@ def watch(
             stack.callback(link.stop)
 
         watching.warm(
-            rows.Judge(sj.load(state if resuming and state else model)), events or bool(publish)
+            rows.Scorer(sj.load(state if resuming and state else model)), events or bool(publish)
         )
         if link:
             link.settled.wait(10)

@@ -1,4 +1,4 @@
-"""A running watch: judge what a source gives, tell of it, take answers, and save."""
+"""A running watch: score what a source gives, tell of it, take answers, and save."""
 
 import json
 import math
@@ -16,7 +16,7 @@ import polars as pl
 
 import shelljax as sj
 from shelljax.cli import answers, info, terminal
-from shelljax.cli.rows import Judge, Judged, select
+from shelljax.cli.rows import Scored, Scorer, select
 from shelljax.cli.sources import BATCH_ROWS, Source
 from shelljax.errors import DataWarning, InputError, quoted
 from shelljax.live import inbox
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 # The assets that an event's line names, of those that share it.
 _MOST_SHARERS = 50
-# With this many events unpublished, no more rows are judged until the broker takes some.
+# With this many events unpublished, no more rows are scored until the broker takes some.
 _MOST_UNPUBLISHED = 100_000
 _ENCODER = json.JSONEncoder(default=datetime.isoformat)
 
@@ -40,7 +40,7 @@ _ENCODER = json.JSONEncoder(default=datetime.isoformat)
 class Watch:
     """`events` writes events in place of rows, and `silences` those too."""
 
-    judge: Judge
+    scorer: Scorer
     source: Source
     board: Board
     tally: Tally
@@ -58,7 +58,7 @@ class Watch:
         """Until the source ends, or there is something in `stops`."""
         tried, failure = time.monotonic(), ""
         for chunk in self.source:
-            self._judge(chunk)
+            self._take(chunk)
             self._report()
             while self._held_up() and not stops:
                 time.sleep(0.1)
@@ -76,7 +76,7 @@ class Watch:
                         terminal.note(f"The state was not saved, and will be tried again. {error}")
                 tried = time.monotonic()
         if not self.state:
-            self._judge(self.source.rest())
+            self._take(self.source.rest())
             self._report()
 
     def _held_up(self) -> bool:
@@ -96,19 +96,19 @@ class Watch:
     def save(self) -> None:
         """Write the state, with the rows that wait and the events that are not yet published."""
         if self.state:
-            marks = info.as_fleet(self.judge.model)._attached
+            marks = info.as_fleet(self.scorer.model)._attached
             marks.update(self.source.marks())
             if self.outbox is not None:
                 marks["feed.unpublished"] = as_array(self.outbox.events())
-            self.judge.model.save(self.state)
+            self.scorer.model.save(self.state)
             self.saved_at = time.time()
         self.source.saved()
         self.source.changed = False
 
     def _answer(self, request: dict[str, Any]) -> str:
-        said = answers.carry_out(self.judge.model, str(self.state), request)
+        said = answers.carry_out(self.scorer.model, str(self.state), request)
         self.source.changed = True
-        self.board.follow(*info.as_fleet(self.judge.model)._live)
+        self.board.follow(*info.as_fleet(self.scorer.model)._live)
         terminal.note(said)
         try:
             self.save()
@@ -118,21 +118,21 @@ class Watch:
             ) from None
         return said
 
-    def _judge(self, chunk: Chunk | None) -> None:
+    def _take(self, chunk: Chunk | None) -> None:
         if chunk is None:
             return
         for part in _parts(chunk):
-            judged = self.judge(part)
-            self.judge.warn_of_unknown()
-            told = _lines(_events(judged)) if self.events or self.outbox is not None else []
-            _write(told if self.events else _rows(judged))
+            scored = self.scorer(part)
+            self.scorer.warn_of_unknown()
+            told = _lines(_events(scored)) if self.events or self.outbox is not None else []
+            _write(told if self.events else _rows(scored))
             for line in told if self.outbox is not None else ():
                 self.outbox.event(line)  # type: ignore[union-attr]
-            self.rows += sum(map(len, judged.positions.values()))
+            self.rows += sum(map(len, scored.positions.values()))
         if chunk.time is not None and not np.isnat(newest := np.fmax.reduce(chunk.time)):
             self.lag = time.time() - newest.astype("datetime64[us]").astype(np.int64) / 1e6
         self.source.changed = True
-        self.board.follow(*info.as_fleet(self.judge.model)._live)
+        self.board.follow(*info.as_fleet(self.scorer.model)._live)
 
     def _report(self) -> None:
         """Tell of silences, and publish the statuses that have changed."""
@@ -167,27 +167,27 @@ def _parts(chunk: Chunk) -> list[Chunk]:
     return [select(chunk, run) for run in np.split(places, starts)]
 
 
-def warm(judge: Judge, events: bool) -> None:
+def warm(scorer: Scorer, events: bool) -> None:
     """Feed made-up faulty rows to a spare model, so that no real row waits for a compilation."""
-    model, assets = judge.model, sorted(judge.assets)
+    model, assets = scorer.model, sorted(scorer.assets)
     fit = model.summary() if isinstance(model, sj.Monitor) else model.summary(assets[:1])[assets[0]]
-    row = np.full(len(judge.columns), 1e9)
+    row = np.full(len(scorer.columns), 1e9)
     row[: len(model.conditions)] = fit.centroids[0] if len(fit.centroids) else 0
     for name, labels in fit.modes.items():
         at = model.conditions.index(name)
-        row[at] = judge.modes.encode(pl.Series([labels[int(row[at])]]), ())[0]
+        row[at] = scorer.modes.encode(pl.Series([labels[int(row[at])]]), ())[0]
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         for names in (assets[:1], assets[:1] * BATCH_ROWS, assets):
             asset = np.array(names, object) if isinstance(model, sj.Fleet) else None
             chunk = Chunk(np.tile(row, (len(names), 1)), None, asset, np.arange(len(names)))
-            judged = judge(chunk)
-            _events(judged) if events else judged.frame(numbered=True)
+            scored = scorer(chunk)
+            _events(scored) if events else scored.frame(numbered=True)
 
 
-def _events(judged: Judged) -> list[dict[str, Any]]:
+def _events(scored: Scored) -> list[dict[str, Any]]:
     """A record for each event that opened in these rows, and one for each that closed."""
-    first_rows, records = judged.first_rows(), []
-    for event in judged.result.events() if judged.result is not None else ():
+    first_rows, records = scored.first_rows(), []
+    for event in scored.result.events() if scored.result is not None else ():
         kinds = ["opened"] * (event.start >= first_rows[event.asset]) + ["closed"] * (
             not event.open
         )
@@ -213,10 +213,10 @@ def _lines(records: list[dict[str, Any]]) -> list[str]:
     return [_ENCODER.encode(_for_json(record)) for record in records]
 
 
-def _rows(judged: Judged) -> list[str]:
+def _rows(scored: Scored) -> list[str]:
     """As `_lines` would give them, with less to look through."""
     numbers = pl.col(pl.Float32)
-    frame = judged.frame(numbered=True).with_columns(pl.when(numbers.is_finite()).then(numbers))
+    frame = scored.frame(numbered=True).with_columns(pl.when(numbers.is_finite()).then(numbers))
     return [_ENCODER.encode(row) for row in frame.to_dicts()]
 
 

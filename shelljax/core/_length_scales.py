@@ -84,15 +84,6 @@ def _assess(
     return likelihood, slope, log_ratio + jnp.clip(step, -4, 4)
 
 
-def _adam(slope: Array, mean: Array, square: Array, count: Array) -> tuple[Array, tuple]:
-    """Adam's direction and memory. Importing optax for it would slow every start by a tenth.
-
-    Short memories suit so few steps, and the steps shorten where the slope is under 1.
-    """
-    mean, square, count = 0.5 * mean + 0.5 * slope, 0.8 * square + 0.2 * slope**2, count + 1
-    return mean / (1 - 0.5**count) * lax.rsqrt(square / (1 - 0.8**count) + 1), (mean, square, count)
-
-
 def fit_length_scales(
     centroids: Float[Array, "clusters conditions"],
     means: Float[Array, "clusters channels"],
@@ -106,6 +97,10 @@ def fit_length_scales(
     The search starts from `spans`, by default the centroids' ranges, or from a fraction of them
     if that is likelier. A weak prior holds it near them. No gradient passes through it.
     """
+    import optax  # Slow to import, and a program that is already compiled does without it.
+
+    # Short memories suit so few steps, and the steps shorten where the slope is under 1.
+    adam = optax.scale_by_adam(b1=0.5, b2=0.8, eps=0, eps_root=1)
     centroids, population, _, rest, _ = lax.stop_gradient(
         prepare(centroids, means, dispersions, populations)
     )
@@ -128,22 +123,22 @@ def fit_length_scales(
         probing, anew = turn < len(probes), turn % _TURNS_PER_PROBE == 0
         fresh = (
             probes[jnp.minimum(turn, len(probes) - 1)],
-            (zeros, zeros, zero),
+            adam.init(zeros),
             jnp.where(anew, 0, tried),
         )
         logs, memory, log_ratio = jax.tree.map(partial(jnp.where, probing), fresh, search[:3])
         scaled = centroids / (start * jnp.exp(logs))[None]
         likelihood, slope, log_ratio = _assess(scaled, population, rest, log_ratio)
         posterior = likelihood - jnp.sum(logs**2) / 18
-        pace = 0.5 * (1 - ratio(memory[2], steps))
-        direction, memory = _adam(jnp.arcsinh(slope - logs / 9), *memory)
+        pace = 0.5 * (1 - ratio(memory.count.astype(logs.dtype), steps))
+        direction, memory = adam.update(jnp.arcsinh(slope - logs / 9), memory)
         moved = jnp.clip(logs + pace * direction, -5, 5), memory, log_ratio, posterior
         better = posterior > jnp.where(probing, search[3], -jnp.inf)
         # Where rounding spoiled the factor, a lower ratio mends it.
         stayed = *search[:2], jnp.where(jnp.isnan(posterior), search[2] - 2, search[2]), search[3]
         return jax.tree.map(partial(jnp.where, better), moved, stayed), jnp.nan_to_num(log_ratio)
 
-    first = (zeros, (zeros, zeros, zero), zero, zero - jnp.inf), zero
+    first = (zeros, adam.init(zeros), zero, zero - jnp.inf), zero
     turns = jnp.where(jnp.asarray(steps) > 0, jnp.asarray(steps) + len(probes) - 1, 0)
     (logs, *_), _ = lax.fori_loop(0, turns, climb, _loops.varying(first))
 

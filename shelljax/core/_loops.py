@@ -182,6 +182,11 @@ def _for_any_asset_rule(size: int, batched: PyTree, flags: Array) -> tuple[Array
     return for_any_asset(flags.any()), False
 
 
+def only_if(flag: Array, function: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`function()` if any asset's flag is set. For the others, it must give `otherwise`."""
+    return lax.cond(for_any_asset(flag), lambda: varying(function()), lambda: varying(otherwise))
+
+
 def only_row(result: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
     """The result of a scan over one row, as a step returns it."""
     state, infos = result

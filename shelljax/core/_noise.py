@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from shelljax.core._numerics import dot, leave_out, ratio
+from shelljax.core._numerics import TINY, dot, leave_out, ratio
 
 # Candidate smoothers: a neighbourhood's radius in cluster spacings, and the rows' worth of weight
 # given to the pooled variance. The last is the pooled variance alone.
@@ -33,7 +33,7 @@ def fit(
         radius, prior = candidate
         kernel = jnp.exp(-spacings / radius**2)[None]
         table = (dot(kernel, known_squares) + prior * pooled) / (dot(kernel, known_counts) + prior)
-        tried = table[:-1] + floor[None, None]
+        tried = table[:-1] + floor[None, None] + TINY
         return table, jnp.sum(squares / tried + counts * jnp.log(tried), axis=(0, 1))
 
     tables, misfit = lax.map(smooth, (jnp.array(_RADII, dtype), jnp.array(_PRIORS, dtype)))

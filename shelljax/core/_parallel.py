@@ -28,16 +28,16 @@ def linear(
 
 def running(
     combine: Callable[[Array, Array], Array],
-    start: Shaped[Array, ""],
-    values: Shaped[Array, " rows"],
-    resets: Bool[Array, " rows"],
-) -> Shaped[Array, " rows"]:
+    start: Shaped[Array, "..."],
+    values: Shaped[Array, "rows ..."],
+    resets: Bool[Array, "rows ..."],
+) -> Shaped[Array, "rows ..."]:
     """The associative `combine` of the values so far. At a reset, a row's value stands alone."""
     values, resets = lax.associative_scan(
         lambda a, b: (jnp.where(b[1], b[0], combine(a[0], b[0])), a[1] | b[1]),
         (values.astype(start.dtype), resets),
     )
-    return jnp.where(resets, values, combine(start, values))
+    return jnp.where(resets, values, combine(start[None], values))
 
 
 def latest(

@@ -57,10 +57,8 @@ def _all_or_none(
     def merge(new: Array, old: Array) -> Array:
         return jnp.where(jnp.expand_dims(need > 0, range(1, old.ndim)), new, old)
 
-    return lax.cond(
-        _loops.for_any_asset((need > 0).any()),
-        lambda: _loops.varying(jax.tree.map(merge, function(shared, rows), usual)),
-        lambda: _loops.varying(usual),
+    return _loops.only_if(
+        (need > 0).any(), lambda: jax.tree.map(merge, function(shared, rows), usual), usual
     )
 
 

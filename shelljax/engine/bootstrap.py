@@ -120,7 +120,8 @@ def _resample(
     """One job's spreads. `each` maps over its calls, on this many threads."""
     devices, members, slot = fitted.devices, len(job.members), np.arange(job.slots)
     chosen = job.members[np.minimum(slot // job.lanes, members - 1)]
-    model, x_scale, y_scale, clock = take(models[:4], batch.assets[chosen])
+    model, _, y_scale, clock = take(models[:4], batch.assets[chosen])
+    x_scale = take(fitted.of_rates.given_scales[0], batch.assets[chosen])
     blocks, seeds = np.full(job.slots, plan.block or 0, "i4"), np.full(job.slots, plan.seed, "u4")
     given = model, blocks, *tiles.cut(fitted, batch, chosen, 0, job.rows)
     sample = Program(devices, over_assets(_prepare))(*devices.feed(given))

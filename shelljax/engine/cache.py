@@ -140,7 +140,8 @@ def compile_and_store(
 ) -> jax.stages.Compiled:
     """Compile a program and keep it, unless it came out of JAX's own cache.
 
-    Such a program loses its code when it is stored again (JAX 0.10), and JAX still has it.
+    Such a program loses its code when it is stored again (JAX 0.10). It is traced again by each
+    process, which then finds it there.
     """
     _compiling.hit = False
     program = lowered.compile(options)

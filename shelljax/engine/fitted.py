@@ -6,29 +6,25 @@ from functools import cached_property
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from shelljax.core._numerics import ratio
-from shelljax.engine import widths
+from shelljax.engine import preprocessing, widths
 from shelljax.engine.devices import Devices
 from shelljax.engine.programs import SMALL_JOB, Program, over_assets
 from shelljax.model import monitor
 from shelljax.model.diagnosis.faults import Faults
 from shelljax.options import Options
 from shelljax.values.batch import Columns
+from shelljax.values.scale import Scale
 from shelljax.values.stacks import join, take
 from shelljax.values.state import Bounds, Fault, Learning, Models
 
 
 def _bounds(model: monitor.Model) -> tuple[jax.Array, ...]:
-    baseline = model.baseline
-    noise = jnp.where(baseline.manifold.share[:, None] > 0, baseline.noise, jnp.inf).min(axis=0)
-    precision = jnp.maximum(model.whitening.metric.precision, 1)
-    finest = jnp.maximum(jnp.sqrt((noise + baseline.floor**2) / precision), 2 * baseline.floor)
-    ranges = ratio(model.config.condition_weights, baseline.scales)
-    return model.summary.ok, *monitor.limits(model), ranges, baseline.span, finest
+    ranges = ratio(model.config.condition_weights, model.baseline.scales)
+    return model.summary.ok, *monitor.limits(model), ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +51,23 @@ class Fitted:
 
     @cached_property
     def bounds(self) -> Bounds:
-        """The limits, and what it takes to notice rounding."""
-        parts = self.fetch(Program(self.devices, over_assets(_bounds), "least")(self.model))
-        scale = self.models.responses
-        span, noise = (part * scale.spread for part in parts[4:])
-        grid = 10.0 ** np.ceil(np.log10(np.maximum(np.maximum(noise, 4 * scale.resolution), 1e-12)))
-        ranges = parts[3] * self.models.conditions.spread
-        return Bounds(parts[0], parts[1], parts[2], ranges, scale.centre, span, grid)
+        """Whether each model is fitted, its limits, and its conditions' ranges."""
+        ok, row, trend, ranges = self.fetch(
+            Program(self.devices, over_assets(_bounds), "least")(self.model)
+        )
+        return Bounds(ok, row, trend, ranges * self.models.conditions.spread)
+
+    @cached_property
+    def given_scales(self) -> tuple[Scale, Scale]:
+        """The units in which the users' conditions and responses go to the devices."""
+        return preprocessing.given_scales(self.columns, *self.models[1:3])
+
+    @cached_property
+    def of_rates(self) -> Self:
+        """This fleet, for points at which each counter is given by its gain."""
+        return replace(
+            self, columns=Columns(*(part._replace(counters=()) for part in self.columns))
+        )
 
     @cached_property
     def widened(self) -> Self:
@@ -71,7 +77,8 @@ class Fitted:
         if not added or len(self.assets) * clusters * channels > SMALL_JOB:
             return self
         models = self.on_host()
-        return self.holding(models._replace(model=widths.widened(models.model, added)))
+        model = self.devices.put(widths.widened(models.model, added))
+        return replace(self, models=models._replace(model=model))
 
     @property
     def width(self) -> int:
@@ -103,10 +110,9 @@ class Fitted:
         return self.models._replace(model=self.fetch(self.model))
 
     def holding(self, models: Models, **changes: Any) -> Self:
-        """This fleet with other models, which are moved to the devices."""
-        return replace(
-            self, models=models._replace(model=self.devices.put(models.model)), **changes
-        )
+        """This fleet with other models, which get their preprocessing and go to the devices."""
+        model = self.devices.put(preprocessing.completed(self.columns, models))
+        return replace(self, models=models._replace(model=model), **changes)
 
     def changing(self, **parts: PyTree) -> Self:
         """This fleet with some parts of its pure models replaced."""

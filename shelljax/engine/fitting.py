@@ -37,11 +37,6 @@ def most_rows(options: Options, channels: int) -> int:
     return min(max(1 << max(affordable.bit_length() - 1, 0), _FEWEST_SAMPLED), _MOST_SAMPLED)
 
 
-def padded_length(rows: int) -> int:
-    """Histories are padded to a power of two, so that a new length seldom compiles anything."""
-    return max(1 << max(rows - 1, 0).bit_length(), 256)
-
-
 def with_weights(options: Options, found: Learning | None) -> Options:
     """The options with the weights that an asset's general detector has learned, if any."""
     if found is None or found._general is None:
@@ -147,7 +142,7 @@ def in_batches(
     the host. Returns the results and the latter, stacked in the order of the samples.
     `digest(members, results, kept)` may cut each batch's results down first.
     """
-    lengths = np.array([padded_length(len(sample.kept)) for sample in samples])
+    lengths = np.array([widths.padded_length(len(sample.kept)) for sample in samples])
     count, channels = len(devices.all), samples[0].responses.shape[1]
     jobs = []
     for rows in np.unique(lengths).tolist():
@@ -245,11 +240,11 @@ def _rebaseline(_: PyTree, model: monitor.Model, *rows: jax.Array) -> tuple[moni
 
 
 def _revise(fitted: Fitted, function: Callable[..., Any], batch: Batch, most: int) -> Fitted:
-    models, length = fitted.on_host(), min(padded_length(int(batch.lengths.max())), most)
+    models, length = fitted.on_host(), min(widths.padded_length(int(batch.lengths.max())), most)
     revised = tiles.sweep(
         fitted,
         function,
-        replace(batch, rounding=None),
+        batch,
         take(models.model, batch.assets),
         length=length,
     )

@@ -18,7 +18,6 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from shelljax import __version__
 from shelljax.core import _loops
 from shelljax.engine import cache as disk
 from shelljax.engine.devices import Devices
@@ -199,8 +198,8 @@ class Program:
             arguments,
         )
         # Every host of a job must compile the same program, so its name follows from the function.
-        function, name = partial(function), re.sub(r"\W+", "_", _name(self.function))
-        function.__name__ = f"{name}{__version__}"  # type: ignore[attr-defined]
+        function = partial(function)
+        function.__name__ = re.sub(r"\W+", "_", _name(self.function))  # type: ignore[attr-defined]
         return jax.jit(function, out_shardings=where).lower(*shapes)
 
 

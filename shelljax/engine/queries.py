@@ -14,6 +14,7 @@ from shelljax.engine.fitted import Fitted
 from shelljax.engine.programs import Program, over_assets
 from shelljax.model import _step, baseline, monitor
 from shelljax.model.diagnosis import channels
+from shelljax.model.preprocess import Preprocess
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import to_device
 from shelljax.values.stacks import take
@@ -31,7 +32,8 @@ def start(fitted: Fitted) -> monitor.State:
 def _predict(
     model: monitor.Model, _: None, conditions: jax.Array, *__: jax.Array
 ) -> tuple[None, Any]:
-    return None, monitor.predict(model, conditions)
+    of_rates = model._replace(preprocess=model.preprocess._replace(counters=None))
+    return None, monitor.predict(of_rates, conditions)
 
 
 def _of_residuals(
@@ -40,20 +42,21 @@ def _of_residuals(
     state: monitor.State,
     *given: jax.Array,
 ) -> tuple[monitor.State, Any]:
-    model, given = tiles.rounded(model, given)
-    past, rows = _step.read(model, *given, state.preprocess)  # type: ignore[call-arg]
+    x, y, running, elapsed = given
+    past, rows = _step.read(_step.apart(model), x, y, running, elapsed, state.preprocess)
     lags, expected = baseline.scan(model.baseline, state.lags, rows)
     return state._replace(preprocess=past, lags=lags), (function(model, rows, expected),)
 
 
 def _by_channel(model: monitor.Model, state: monitor.State, *rows: jax.Array) -> tuple[Any, Any]:
-    model, rows = tiles.rounded(model, rows)
-    state, (_, by_channel) = monitor.scan_by_channel(model, state, *rows)
-    return state, by_channel
+    state, scored = _step.score(model, state, *rows)
+    return state, (*channels.by_channel(model, scored), scored.rows.readings + scored.rows.turn)
 
 
 def _blame(model: monitor.Model, *peak: jax.Array) -> tuple[jax.Array, ...]:
     conditions, responses, expected, evidence, excess, view = peak
+    # A peak's conditions and responses are the model's own already.
+    model = model._replace(preprocess=Preprocess(model.preprocess.longest_repeat))
     steady, _, band = (part[0] for part in monitor.predict(model, conditions[None]))
     # A peak from a file of format 1 has no expectation of its own, and its model has no lags.
     expected = jnp.where(jnp.isnan(expected), steady, expected)
@@ -80,7 +83,7 @@ def predict(fitted: Fitted, assets: np.ndarray, conditions: Stack) -> list[np.nd
     scale = fitted.models.responses
     blanks = [np.broadcast_to(0.0, (len(x), scale.centre.shape[1])) for x in conditions]
     batch = Batch(assets, conditions, blanks)
-    parts = _gather(fitted, _predict, batch, 3)
+    parts = _gather(fitted.of_rates, _predict, batch, 3)
     for part in parts:
         part *= scale.spread[assets, None]
         part[np.arange(part.shape[1])[None] >= batch.lengths[:, None]] = np.nan
@@ -99,14 +102,20 @@ def explain(fitted: Fitted, batch: Batch) -> np.ndarray:
     return from_unknown_past(fitted, channels.contributions, batch)
 
 
-def by_channel(fitted: Fitted, state: monitor.State, batch: Batch) -> monitor.ByChannel:
-    """Each channel of the batch's rows in its own units, for a fleet that was in this state."""
-    scale, before = fitted.models.responses, take(fitted.fetch(state), batch.assets)
-    parts = _gather(fitted, _by_channel, batch, len(monitor.ByChannel._fields), before)
-    for part in parts[:-1]:
-        part *= scale.spread[batch.assets, None]
-    parts[0] += scale.centre[batch.assets, None]
-    return monitor.ByChannel(*parts)
+def by_channel(
+    fitted: Fitted, state: monitor.State, batch: Batch
+) -> tuple[monitor.ByChannel, np.ndarray]:
+    """Each channel of the batch's rows in its own units, for a fleet that was in this state.
+
+    Then the readings, with gains for counters and with angles unwrapped.
+    """
+    scale, before = take(fitted.models.responses, (batch.assets, None)), fitted.fetch(state)
+    count = len(monitor.ByChannel._fields) + 1
+    *parts, readings = _gather(fitted, _by_channel, batch, count, take(before, batch.assets))
+    for part in (*parts[:-1], readings):
+        part *= scale.spread
+    parts[0] += scale.centre
+    return monitor.ByChannel(*parts), readings + scale.centre
 
 
 def _blaming(fitted: Fitted) -> Program:

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from shelljax.core._screening import on_rows
-from shelljax.engine import queries, tiles, widths
+from shelljax.engine import preprocessing, queries, tiles, widths
 from shelljax.engine.fitted import Fitted
 from shelljax.engine.programs import SMALL_JOB, Program, over_assets
 from shelljax.model import _step, monitor
 from shelljax.model.diagnosis import channels, faults
-from shelljax.values.batch import Batch
+from shelljax.values.batch import Batch, pick
 from shelljax.values.stacks import put_back, take
 from shelljax.values.state import Details, Verdicts
 
 # The status takes the low three bits of a row's code, and these flags the next ones: the row is
-# over its own limit; its channels have been diagnosed.
-_STATUS, _SUDDEN, _DIAGNOSED = 7, 8, 16
+# over its own limit; its channels have been diagnosed; the preprocessing has found something in it.
+_STATUS, _SUDDEN, _DIAGNOSED, _NOTED = 7, 8, 16, 32
 # A cell's code is its chart, and these flags.
 _CHART, _SHOWS, _LASTS = 3, 4, 8
 
@@ -44,7 +44,7 @@ def step(
     Channels are diagnosed only in the rows that an event may need: those in a run of alarms, and
     all rows of an asset that is followed. One is followed once an average of a channel alarms.
     """
-    (state, followed), (model, rows) = carry, tiles.rounded(model, rows)
+    state, followed = carry
     if not lagged:
         model = model._replace(baseline=model.baseline._replace(lags=None))
     after, scored = _step.score(model, state, *rows)
@@ -62,11 +62,15 @@ def step(
     zeros, sums = jnp.zeros_like(charted.whitened), (len(needed), known, faults.SUMS)
     blanks = jnp.zeros(sums, zeros.dtype), zeros, zeros, zeros.astype(jnp.int8)
     likeness, *cells = on_rows(_diagnose, model, charted, needed, blanks)
-    details = scored.expected.cluster, likeness, scored.expected.mean, *cells
-    code = _step.status(model, scored) + (severities["hotelling"] > 1) * jnp.int8(_SUDDEN)
+    read = scored.rows
+    coded = jnp.where(read.located[:, None], read.conditions, jnp.nan), read.responses
+    details = scored.expected.cluster, likeness, coded[0], coded[1], scored.expected.mean, *cells
+    notes = read.strange & read.running[:, None], read.stuck, read.rounding
+    noted = sum((part > 0).any(axis=1) for part in notes if part is not None) > 0
+    flags = (severities["hotelling"] > 1, _SUDDEN), (needed, _DIAGNOSED), (noted, _NOTED)
+    code = _step.status(model, scored) + sum(flag * jnp.int8(bit) for flag, bit in flags)
     numbers = jnp.stack([*_step.shown(scored), scored.severity], axis=-1)
-    output = numbers, code + needed * jnp.int8(_DIAGNOSED), *details
-    return (after, followed[-1]), output
+    return (after, followed[-1]), (numbers, code, details, notes)
 
 
 def _is_tick(fitted: Fitted, batch: Batch) -> bool:
@@ -88,15 +92,31 @@ def score(
     run = partial(step, lagged=fitted.lagged)
     found: list[tuple[np.ndarray, ...]] = []
 
-    def collect(tile: tiles.Tile, output: tuple[jax.Array, ...]) -> None:
+    strange, stuck = [np.zeros((0, 3), int)], [np.zeros((0, 3), int)]
+    steps = np.zeros((len(assets), fitted.width), np.float32)
+
+    def collect(tile: tiles.Tile, output: tuple[Any, ...]) -> None:
         number, code = devices.fetch(output[:2])
         tile.store(numbers, number)
         tile.store(codes, code)
-        slot, row = np.nonzero(code[tile.slots] & _DIAGNOSED)
+        code = codes[tile.members, tile.start : tile.start + code.shape[1]]
+        code = code * (tile.start + np.arange(code.shape[1]) < batch.lengths[tile.members, None])
+        slot, row = np.nonzero(code & _DIAGNOSED)
         if len(slot) or not found:
-            cluster, likeness, *cells = take(devices.fetch(output[2:]), (tile.slots[slot], row))
+            cluster, likeness, x, *cells = take(devices.fetch(output[2]), (tile.slots[slot], row))
             cells = [part[..., : fitted.width] for part in cells]
-            found.append((tile.members[slot], tile.start + row, cluster, likeness, *cells))
+            found.append((tile.members[slot], tile.start + row, cluster, likeness, x, *cells))
+        slot, row = np.nonzero(code & _NOTED)
+        if len(slot):
+            *flags, errors = take(devices.fetch(output[3]), (tile.slots[slot], row))
+            places = np.stack([tile.members[slot], tile.start + row], axis=1)
+            for listed, (line, column) in zip(
+                (strange, stuck), map(np.nonzero, flags), strict=True
+            ):
+                listed.append(np.column_stack([places[line], column]))
+            last = np.flatnonzero(np.diff(slot, append=-1))
+            largest = np.maximum.reduceat(errors[:, : fitted.width], np.append(0, last[:-1] + 1))
+            steps[places[last, 0]] = np.maximum(steps[places[last, 0]], 2 * largest)
 
     if _is_tick(fitted, batch):
         members = np.full(len(fitted.model.rounding), -1)
@@ -122,9 +142,14 @@ def score(
 
     whole = [np.concatenate(part) for part in zip(*found, strict=True)]
     whole = take(whole, np.lexsort(whole[1::-1]))
-    member, row, cluster, likeness, *cells, marks = whole
+    member, row, cluster, likeness, x, y, *cells, marks = whole
+    given = (pick(part, member, row) for part in (batch.conditions, batch.responses))
+    scales = take(fitted.models[1:3], assets[member])
+    x, own = map(preprocessing.in_units, fitted.columns, scales, given, (x, y))
     flags = marks & _CHART, marks & _SHOWS > 0, marks & _LASTS > 0
-    details = Details(member, row, cluster, *cells, *flags, likeness)  # type: ignore[call-arg]
+    readings = x, np.where(np.isnan(y), np.nan, own)
+    details = Details(member, row, *readings, cluster, *cells, *flags, likeness)  # type: ignore[call-arg]
     distance, score, trend, severity = np.moveaxis(numbers, -1, 0)
     status, sudden = codes & _STATUS, codes & _SUDDEN > 0
-    return state, Verdicts(distance, score, trend, severity, status, sudden, details)
+    notes = np.concatenate(strange), np.concatenate(stuck), steps
+    return state, Verdicts(distance, score, trend, severity, status, sudden, details, *notes)

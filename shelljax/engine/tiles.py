@@ -71,7 +71,6 @@ def cut(
 ) -> tuple[np.ndarray, ...]:
     """Conditions, responses, the running mask and the intervals elapsed, padded for the device.
 
-    The readings' rounding follows, if the batch has any.
     Slot i holds the batch's member `members[i]`, or nothing if that is -1.
     """
     slots = np.flatnonzero(members >= 0)
@@ -106,22 +105,13 @@ def cut(
         pauses = batch.elapsed[chosen, window]
         given = elapsed[slots, : pauses.shape[1]] > 0
         elapsed[slots, : pauses.shape[1]] = np.where(given, pauses, 0)
-    x_scale, y_scale = fitted.models.conditions, fitted.models.responses
-    tile = (
+    x_scale, y_scale = fitted.given_scales
+    return (
         scaled(batch.conditions, x_scale, 0, batch.resident[0]),
         scaled(batch.responses, y_scale, fitted.width, batch.resident[1]),
         running,
         elapsed,
     )
-    if batch.rounding is None:
-        return tile
-    uncentred = y_scale._replace(centre=np.zeros_like(y_scale.centre))
-    return *tile, np.nan_to_num(scaled(batch.rounding, uncentred, fitted.width))
-
-
-def rounded(model: Model, rows: tuple[jax.Array, ...]) -> tuple[Model, tuple[jax.Array, ...]]:
-    """What `cut` gave, as the pure functions take it: with any rounding in the model."""
-    return (model._replace(rounding=rows[4]), rows[:4]) if len(rows) > 4 else (model, rows)
 
 
 def _pieces(

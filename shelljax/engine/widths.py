@@ -22,6 +22,11 @@ def padded(channels: int) -> int:
     return channels + -channels % _STEP if channels <= metric.DENSE_CHANNELS else channels
 
 
+def padded_length(rows: int) -> int:
+    """Histories are padded to a power of two, so that a new length seldom compiles anything."""
+    return max(1 << max(rows - 1, 0).bit_length(), 256)
+
+
 @cache
 def _axes(kind: type, field: str) -> tuple[int, ...]:
     """The axes of a field, counted from the end, that run over the channels."""
@@ -82,5 +87,7 @@ def widened(model: monitor.Model, change: int) -> monitor.Model:
         precision=np.where(added, np.float32(metric.PADDING), learned.precision)
     )
     whitening = copied.whitening._replace(metric=learned, shares=empty.whitening.shares)
-    parts = {"rounding": empty.rounding, "faults": empty.faults}
+    reading = empty.preprocess
+    reading = reading._replace(rounding=copied.preprocess.rounding, stuck=copied.preprocess.stuck)
+    parts = {"rounding": empty.rounding, "preprocess": reading, "faults": empty.faults}
     return copied._replace(baseline=baseline, whitening=whitening, **parts)

@@ -58,9 +58,7 @@ def follow(
             first = cause.rows[FEWEST_ALARMS - cause.earlier - 1]
         cluster, scale = details.cluster[first:stop], take(models.responses, asset)
         with np.errstate(over="ignore", invalid="ignore"):
-            readings = (
-                batch.responses[member][details.row[first:stop]] - scale.centre
-            ) / scale.spread
+            readings = (details.responses[first:stop] - scale.centre) / scale.spread
         residuals = np.clip(readings - details.expected[first:stop], -1e12, 1e12)
         # A row that lacks one of the event's own readings says nothing about it.
         useful = np.isfinite(readings[:, cause.channels]).all(axis=1)

@@ -7,6 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
+from shelljax.events.ids import Id
 from shelljax.values.state import EventTable, Peaks, Stuck
 
 _MOST_BLAMED, _LEAST_SHARE = 5, 0.1
@@ -81,9 +82,9 @@ class Event:
     @property
     def id(self) -> str:
         """The same in every result that holds this event, and when its rows are replayed."""
-        # Several sensors can stick in one row, beside a fault of the machine.
-        own = f"{self.start}-{self.channels[0].channel}" if self.kind == "stuck" else self.start
-        return str(own) if self.asset is None else f"{self.asset}:{own}"
+        return str(
+            Id(self.asset, self.start, self.channels[0].channel if self.kind == "stuck" else None)
+        )
 
 
 def _shares(peaks: Peaks, of_evidence: np.ndarray) -> np.ndarray:

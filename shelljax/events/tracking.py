@@ -104,7 +104,7 @@ def _deal(
         judged = judged + outages * FOR_EVER
     clock = np.cumsum(judged, axis=1)[at]
     centre = rules.models.conditions.centre[batch.assets[details.member]]
-    conditions = np.clip(pick(batch.conditions, *at) - centre, -1e100, 1e100)
+    conditions = np.clip(details.conditions - centre, -1e100, 1e100)
     trail = Trail(clock, conditions, details.excess, details.shows)
 
     resumed, member_of = defaultdict(list), np.full(len(rules.ranges), -1)
@@ -228,8 +228,8 @@ def _of_alarms(
         verdicts.score[top],
         verdicts.trend[top],
         severity[peak],
-        pick(batch.conditions, *top),
-        pick(batch.responses, *top),
+        details.conditions[line],
+        details.responses[line],
         details.expected[line],
         details.evidence[line],
         np.where(foreign[peak], np.nan, details.excess[line]),

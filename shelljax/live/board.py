@@ -46,8 +46,9 @@ class Board:
     def follow(self, fitted: Fitted, stream: Stream) -> None:
         """Take in the stream as it now is."""
         self._open = defaultdict(list)
-        for asset, rest, *_ in answers.awaited(fitted, stream):
-            self._open[asset].append(rest if self.names[0] is None else f"{asset}:{rest}")
+        for event, *_ in answers.awaited(fitted, stream):
+            shown = event._replace(asset=None) if self.names[0] is None else event
+            self._open[str(event.asset)].append(str(shown))
         self._keys = fitted.assets
         seconds = np.where(np.isnat(stream.last_time), np.nan, stream.last_time.view("i8") / 1e6)
         # The fleet's own time is its middle asset's, which one broken clock cannot move.

@@ -51,13 +51,17 @@ def fit(
     conditions, responses = jax.lax.stop_gradient(_step.as_rows(conditions, responses))
     if len(responses) < FEWEST_ROWS:
         raise InputError(f"A fit needs at least {FEWEST_ROWS} rows, and has {len(responses)}.")
-    model = in_stages(Stages(), config, conditions, responses, elapsed, responses.shape[1])[0]
-    # `lax.map` cannot batch an empty array, so what has not been taught is None instead.
+    found = in_stages(Stages(), config, conditions, responses, elapsed, responses.shape[1])
+    return without_blanks(found[0])
+
+
+def without_blanks(model: Model) -> Model:
+    """The model with None for what was not taught, since `lax.map` cannot batch empty arrays."""
     nothing: Any = None
-    if config.focus is None:
+    if model.config.focus is not None and not model.config.focus.lead.size:
         unfocused = model.charts | {"hotelling": model.charts["hotelling"]._replace(focus=None)}
         model = model._replace(config=replace(model.config, focus=None), charts=unfocused)
-    return model._replace(faults=nothing)
+    return model if model.faults.scale.size else model._replace(faults=nothing)
 
 
 def in_stages(

@@ -99,15 +99,22 @@ def read(
     """Check the rows' shapes and preprocess them, by default as the start of a stream."""
     normal = model.baseline
     conditions, responses = as_rows(conditions, jnp.asarray(responses, normal.floor.dtype))
-    given, fitted = (
-        (conditions.shape[1], responses.shape[1]),
-        (len(normal.scales), len(normal.floor)),
-    )
+    given = conditions.shape[1], responses.shape[1]
+    fitted = model.preprocess.width(len(normal.scales)), len(normal.floor)
     if given != fitted:
         raise InputError(f"The model takes (conditions, channels) = {fitted}, not {given}.")
     state = preprocess.init(model.preprocess) if state is None else state
     unused = normal.dropped | model.config.muted | ~model.summary.ok
-    return preprocess.scan(model.preprocess, state, conditions, responses, running, elapsed, unused)
+    state, rows = preprocess.scan(
+        model.preprocess, state, conditions, responses, running, elapsed, unused
+    )
+    moved = extrapolation.moved(model.config, normal, rows.conditions, model.preprocess.tolerance)
+    return state, rows._replace(strange=rows.strange | moved & rows.located[:, None])
+
+
+def apart(model: Model) -> Model:
+    """The model for rows that may have been picked or repeated: no sensor counts as stuck."""
+    return model._replace(preprocess=model.preprocess._replace(stuck=None))
 
 
 def expect(
@@ -117,8 +124,8 @@ def expect(
     running: ArrayLike = True,
     elapsed: ArrayLike | None = None,
 ) -> tuple[Rows, Expected]:
-    """Rows that start a stream of their own, and what the baseline expects of them."""
-    _, rows = read(model, conditions, responses, running, elapsed)
+    """Rows that are no part of a stream, and what the baseline expects of them."""
+    _, rows = read(apart(model), conditions, responses, running, elapsed)
     return rows, baseline.scan(model.baseline, baseline.init(model.baseline), rows)[1]
 
 
@@ -128,12 +135,11 @@ def residuals_of(model: Model, rows: Rows, expected: Expected) -> Residuals:
     # A channel that never moved in the history, and now does, is put at twice the row's limit.
     row_limit = limits.at(model.limits, config)["hotelling"].upper
     jump = 2 * row_limit / (residuals.factors(config, model.whitening) * sqrt(precision))
-    rounding = model.rounding if model.rounding.ndim == 2 else None
     ratios = charts.variance_ratios(config, model.charts)
-    setting = scaling.Setting(
-        config, model.baseline, precision, ratios, jump, model.rounding if rounding is None else 0.0
+    setting = scaling.Setting(config, model.baseline, precision, ratios, jump, model.rounding)
+    readings = scaling.Readings(
+        rows.responses, rows.present & rows.running, expected, rows.rounding
     )
-    readings = scaling.Readings(rows.responses, rows.present & rows.running, expected, rounding)
     counts = _scorable(model, rows, expected) & ~rows.frozen
     return residuals.apply(setting, model.whitening, readings, counts, rows.fresh)
 
@@ -141,7 +147,7 @@ def residuals_of(model: Model, rows: Rows, expected: Expected) -> Residuals:
 def _scorable(model: Model, rows: Rows, expected: Expected) -> Bool[Array, " rows"]:
     warm = rows.running_for > model.config.warm_up
     lost = extrapolation.unscorable(model.config, model.baseline, expected)
-    return rows.present & rows.running & warm & ~lost
+    return rows.present & rows.running & warm & ~lost & ~rows.strange.any(axis=1)
 
 
 def _worst(severities: dict[str, Array], rows: Rows) -> Float[Array, " rows"]:
@@ -172,13 +178,14 @@ def status(model: Model, scored: Scored) -> Int8[Array, " rows"]:
     rows, doubts, row = scored.rows, scored.residuals.doubts, scored.severities["hotelling"]
     whole = charts.severity(scored.limits["hotelling"], shown(scored)[0], doubts.sigma_m)
     too_near = scored.traces["hotelling"].general < model.limits.lower
+    strange = rows.strange.any(axis=1)
     cases = {
         Status.OFF: ~rows.running,
-        Status.MISSING: ~rows.present,
-        Status.WARMING_UP: rows.running_for <= model.config.warm_up,
+        Status.MISSING: ~rows.present & ~strange,
+        Status.WARMING_UP: rows.present & (rows.running_for <= model.config.warm_up),
         Status.ALARM: scored.alarms.alarm,
         # A row that only its extrapolation allowance keeps under the limit is not vouched for.
-        Status.UNFAMILIAR: doubts.unfamiliar | (whole > 1) & (row <= 1),
+        Status.UNFAMILIAR: strange | doubts.unfamiliar | (whole > 1) & (row <= 1),
         Status.TOO_QUIET: rows.frozen | too_near & ~doubts.widened,
     }
     codes = jnp.int8(Status.OK)

@@ -71,8 +71,10 @@ class Prediction(NamedTuple):
 
 def _info(model: Model, scored: _step.Scored) -> Info:
     evidence = channels.evidence(model, channels.charted(model, scored))
-    verdicts = _step.status(model, scored), *scored.alarms, scored.severities["hotelling"] > 1
-    return Info(*_step.shown(scored), *verdicts, evidence)
+    (distance, score, trend), sudden = _step.shown(scored), scored.severities["hotelling"] > 1
+    return Info(
+        distance, score, trend, _step.status(model, scored), *scored.alarms, sudden, evidence
+    )
 
 
 def scan(
@@ -131,12 +133,13 @@ def limits(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:
 def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Prediction:
     """What a healthy machine settles to at these conditions; NaN where that is not known."""
     normal = model.baseline
-    _, rows = _step.read(model, conditions, jnp.zeros((len(conditions), len(normal.floor))))
+    plain = model._replace(preprocess=model.preprocess._replace(rounding=None))
+    _, rows = _step.read(plain, conditions, jnp.zeros((len(conditions), len(normal.floor))))
     expected = prediction.at(normal, rows.conditions)
     known = rows.located[:, None] & model.summary.ok
     known &= ~normal.dropped[None] & ~normal.unseen[expected.cluster]
     band = sqrt(extrapolation.scatter(normal, expected, model.whitening.metric.precision))
-    parts = Prediction(expected.mean, sqrt(expected.variance), band)
+    parts = Prediction(expected.mean + rows.turn, sqrt(expected.variance), band)
     return jax.tree.map(lambda part: jnp.where(known, part, jnp.nan), parts)
 
 

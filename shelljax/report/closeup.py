@@ -1,6 +1,7 @@
 """An event's chart: its channels against what was expected, and the departure that opened it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ def _traces(
     drawn = drawn[np.isfinite(drawn)]
     low, high = (drawn.min(), drawn.max()) if len(drawn) else (0, 1)
     pad = 0.1 * (high - low) or 1
-    shade = f"event {label(entry.event.id.rpartition(':')[2], 12)}"
+    shade = f"event {label(replace(entry.event, asset=None).id, 12)}"
     traces = [
         boxes([[start, end]], low - pad, high + pad, PALE_RED, name=shade),
         go.Scatter(

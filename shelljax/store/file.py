@@ -10,6 +10,7 @@ import numpy as np
 
 from shelljax import __version__, _atomic
 from shelljax.errors import InputError
+from shelljax.model.preprocess import Preprocess
 from shelljax.options import Options
 from shelljax.store import keys
 from shelljax.store.migrations import FORMAT, MIGRATIONS, Arrays, Header, as_array
@@ -59,7 +60,11 @@ def _pack(contents: Contents) -> tuple[Header, Arrays]:
         arrays[f"faults.{at}.signature"] = np.ascontiguousarray(fault.signature)
         arrays[f"faults.{at}.examples"] = np.ascontiguousarray(fault.examples)
     arrays |= {_ATTACHED + name: array for name, array in contents.attached.items()}
-    layout, values = keys.layout(contents.options), (contents.models, contents.stream)
+    # The rest of the preprocessing follows from the columns, their scales and their history.
+    model = contents.models.model
+    model = model._replace(preprocess=Preprocess(model.preprocess.longest_repeat))
+    layout = keys.layout(contents.options, contents.columns)
+    values = contents.models._replace(model=model), contents.stream
     for name, leaf in zip(jax.tree.leaves(layout), jax.tree.leaves(values), strict=True):
         arrays[name] = np.ascontiguousarray(leaf.view(np.int64) if name.endswith("time") else leaf)
     header = {
@@ -79,9 +84,12 @@ def _frozen(value: Any) -> Any:
 
 def _unpack(header: Header, arrays: Arrays) -> Contents:
     options = Options(**header["options"])
+    columns = Columns(
+        *(Names(*(_frozen(part[key]) for key in _COLUMNS)) for part in header["columns"])
+    )
     models, stream = jax.tree.map(
         lambda name: arrays[name].view("datetime64[us]") if name.endswith("time") else arrays[name],
-        keys.layout(options),
+        keys.layout(options, columns),
     )
     assets, learned = (json.loads(arrays[name].tobytes()) for name in ("assets", "learned"))
     for asset, found in learned.items():
@@ -93,9 +101,6 @@ def _unpack(header: Header, arrays: Arrays) -> Contents:
         name: Fault(arrays[f"faults.{at}.signature"], arrays[f"faults.{at}.examples"])
         for at, name in enumerate(json.loads(arrays["faults"].tobytes()))
     }
-    columns = Columns(
-        *(Names(*(_frozen(part[key]) for key in _COLUMNS)) for part in header["columns"])
-    )
     attached = {k.removeprefix(_ATTACHED): v for k, v in arrays.items() if k.startswith(_ATTACHED)}
     parts = options, tuple(assets), columns, learned, faults, models, stream
     return Contents(header["kind"], *parts, header["metadata"], attached)

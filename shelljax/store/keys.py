@@ -11,9 +11,10 @@ from shelljax.model.baseline import Baseline
 from shelljax.model.baseline.lags import Lags
 from shelljax.model.charts import channelwise, ewma, focus, hotelling, mewma
 from shelljax.model.diagnosis.faults import Faults
-from shelljax.model.preprocess import activity
+from shelljax.model.preprocess import activity, counters, rounding
 from shelljax.model.residuals import Whitening
 from shelljax.options import Options
+from shelljax.values.batch import Columns
 from shelljax.values.clock import Clock
 from shelljax.values.scale import Scale
 from shelljax.values.state import (
@@ -66,7 +67,7 @@ def _charts(config: monitor.Config) -> tuple[dict[str, Any], dict[str, Any], dic
     return parts, tables, {name: states[name] for name in wanted}
 
 
-def _pure(options: Options) -> tuple[monitor.Model, monitor.State]:
+def _pure(options: Options, columns: Columns) -> tuple[monitor.Model, monitor.State]:
     config = _keys(
         lambda **traced: monitor.Config(**{n: getattr(options, n) for n in STATIC}, **traced),
         "fitted.model.config",
@@ -109,15 +110,23 @@ def _pure(options: Options) -> tuple[monitor.Model, monitor.State]:
     )
     gate = _keys(activity.State, "state.gate", "running_for repeats fingerprint")
     raised = _keys(alarm.State, "state.alarm", "recent alarm calm since_alarm peak")
-    past = preprocess.State(gate)
+    past = preprocess.State(
+        gate,
+        "state.readings",  # type: ignore[arg-type]
+        _keys(counters.State, "state.counters", "totals reset")
+        if any(part.counters for part in columns)
+        else None,
+        _keys(rounding.State, "state.rounding", "evidence decimals"),
+        "state.repeats",  # type: ignore[arg-type]
+    )
     return model, _keys(
         monitor.State, "state", "lags", preprocess=past, charts=states, alarm=raised
     )
 
 
-def layout(options: Options) -> tuple[Models, Stream]:
+def layout(options: Options, columns: Columns) -> tuple[Models, Stream]:
     """The models and the stream, with each array's key in its place."""
-    model, state = _pure(options)
+    model, state = _pure(options, columns)
     events = EventTable(
         _keys(Spans, "ledger.open.runs", "asset start start_time sudden end end_time alarms"),
         _keys(
@@ -141,7 +150,7 @@ def layout(options: Options) -> tuple[Models, Stream]:
         spells=_keys(Spells, "fitted.spells", "start rows start_time end_time channel stuck"),
     )
     models = Models(model, x, y, _keys(Clock, "fitted.clock", "interval rows_per_year"), habits)
-    latest = "row time verdict fell repeats evidence decimals odd_steps"
+    latest = "row time verdict odd_steps"
     return models, _keys(
         Stream,
         "ledger",

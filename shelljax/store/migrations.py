@@ -219,8 +219,33 @@ def _charts_by_name(header: Header, arrays: Arrays) -> None:
     arrays |= {f"fitted.model.{key}": array for key, array in new.items()}
 
 
+def _preprocessing_in_the_state(header: Header, arrays: Arrays) -> None:
+    """Format 2 followed counters, rounding and stuck sensors on the host, from the last row."""
+    row, fell = arrays["ledger.latest.row"], arrays.pop("ledger.latest.fell")
+    inputs, channels = header["columns"]
+    width, scale = len(inputs["names"]), "fitted.responses."
+    counters = [inputs["names"].index(name) for name in inputs["counters"]]
+    own = [channels["names"].index(name) for name in channels["counters"]]
+    with np.errstate(all="ignore"):
+        readings = (row[:, width:] - arrays[scale + "centre"]).astype(np.float32)
+        readings *= (1 / arrays[scale + "spread"]).astype(np.float32)
+        readings[:, own] = row[:, width:][:, own]
+        if counters := counters + [width + at for at in own]:
+            coarse = row[:, counters].astype(np.float32)
+            parts = coarse, (row[:, counters] - coarse).astype(np.float32)
+            arrays["state.counters.totals"] = np.stack(parts, axis=1)
+            arrays["state.counters.reset"] = fell[:, counters]
+    arrays["state.readings"], arrays["state.repeats"] = (
+        readings,
+        arrays.pop("ledger.latest.repeats"),
+    )
+    for key in ("evidence", "decimals"):
+        arrays[f"state.rounding.{key}"] = arrays.pop(f"ledger.latest.{key}")
+
+
 def _from_2(header: Header, arrays: Arrays) -> None:
     _charts_by_name(header, arrays)
+    _preprocessing_in_the_state(header, arrays)
 
 
 # The first takes format 1 to format 2, and so on. Each changes its arguments in place.

@@ -59,9 +59,9 @@ class History(NamedTuple):
 class Batch:
     """The rows of some members of a fleet. `assets` gives each member's position in the fleet.
 
-    `elapsed` counts the model's intervals since the row before, where times tell. `rounding` is
-    the error of readings that are coarser than the history's, if any is. `resident` holds the
-    conditions and the responses as they were given, while those still have the same values.
+    Where times tell, `elapsed` counts the model's whole intervals since the row before, and `pace`
+    the exact ones. `resident` holds the conditions and the responses as they were given, while
+    those still have the same values.
     """
 
     assets: np.ndarray
@@ -70,7 +70,7 @@ class Batch:
     running: Stack | None = None
     time: Stack | None = None
     elapsed: np.ndarray | None = None
-    rounding: Stack | None = None
+    pace: np.ndarray | None = None
     resident: tuple[object, object] = (None, None)
 
     @cached_property

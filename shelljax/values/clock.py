@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from shelljax.model.preprocess.counters import STEADY as STEADY
 from shelljax.values.batch import NO_TIME, History
 
 _SECOND, _YEAR = np.timedelta64(1, "s"), 365.25 * 86_400
 # A longer pause than a week and than ten rows is an outage. Nights and weekends are shorter.
 _ROUTINE_SECONDS, _ROUTINE_ROWS = 7 * 86_400, 10
-# Rows keep the pace if they come within this factor of the interval, which jitter stays under.
-STEADY = 1.5
 
 
 class Clock(NamedTuple):

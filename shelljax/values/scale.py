@@ -52,6 +52,13 @@ def measure(rows: Float[np.ndarray, "rows columns"]) -> Scale:
     return Scale(centre, np.where(varies, spread, 1), step)
 
 
+def scaled(values: np.ndarray, scale: Scale) -> np.ndarray:
+    """`to_device` into a new array."""
+    out = np.empty(values.shape, np.float32)
+    to_device(values, scale.centre, scale.spread, out)
+    return out
+
+
 def to_device(values: np.ndarray, centre: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
     """Centre in float64, which float32 could not do to a large offset, and scale into `out`."""
     troubles: list[str] = []

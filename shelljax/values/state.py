@@ -57,19 +57,12 @@ class Models(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """What the host reads of each model. From `centre` on they are by channel, in its units.
-
-    `ranges` are those of the conditions.
-    `grid` is the finest decimal grid that would add to the noise.
-    """
+    """What the host reads of each model. `ranges` are those of its conditions."""
 
     fitted: np.ndarray
     limit: np.ndarray
     trend_limit: np.ndarray
     ranges: np.ndarray
-    centre: np.ndarray
-    span: np.ndarray
-    grid: np.ndarray
 
 
 class View(NamedTuple):
@@ -235,36 +228,26 @@ class Stuck(NamedTuple):
 
 
 class Latest(NamedTuple):
-    """What it takes of each asset's past to read its next row.
+    """What it takes of each asset's past to time its next row.
 
     Attributes:
         row: The last conditions and responses, as they were given.
         time: Their time.
         verdict: Their distance, score, trend and status, which a copy of the row gets too.
-        fell: Which of them were counters that had just gone back.
-        repeats: How often each channel's reading has repeated.
-        evidence: The log odds that it is being rounded.
-        decimals: To how many decimals, while there is evidence.
         odd_steps: How many rows have come too late, or if negative too soon, one after another.
     """
 
     row: np.ndarray
     time: np.ndarray
     verdict: np.ndarray
-    fell: np.ndarray
-    repeats: np.ndarray
-    evidence: np.ndarray
-    decimals: np.ndarray
     odd_steps: np.ndarray
 
     @classmethod
     def blank(cls, assets: int, columns: Columns) -> "Latest":
         """Nothing has been read."""
-        width, channels = (len(part.names) for part in columns)
-        row, cells = np.full((assets, width + channels), np.nan), np.zeros((assets, channels))
-        counts = (cells.astype(kind) for kind in (np.int32, np.float32, np.int8))
-        time, verdict = np.full(assets, NO_TIME), np.full((assets, 4), np.nan, np.float32)
-        return cls(row, time, verdict, row > 0, *counts, np.zeros(assets, np.int64))  # type: ignore[call-arg]
+        row = np.full((assets, sum(len(part.names) for part in columns)), np.nan)
+        verdict = np.full((assets, 4), np.nan, np.float32)
+        return cls(row, np.full(assets, NO_TIME), verdict, np.zeros(assets, np.int64))
 
 
 class Stream(NamedTuple):
@@ -281,10 +264,15 @@ class Stream(NamedTuple):
 
 
 class Details(NamedTuple):
-    """The channels of the judged rows that an event may need, in the batch's order."""
+    """The channels of the judged rows that an event may need, in the batch's order.
+
+    `conditions` and `responses` are the model's own, in the users' units.
+    """
 
     member: np.ndarray
     row: np.ndarray
+    conditions: np.ndarray
+    responses: np.ndarray
     cluster: np.ndarray
     expected: np.ndarray
     evidence: np.ndarray
@@ -296,7 +284,13 @@ class Details(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """What the model made of a batch, as (members, rows). `severity` is NaN where not judged."""
+    """What the model made of a batch, as (members, rows). `severity` is NaN where not scored.
+
+    Attributes:
+        strange: The member, row and condition wherever the history has never been.
+        stuck: The member, row and channel of each stuck reading.
+        steps: For each member and channel, the step of any coarse rounding, in the model's units.
+    """
 
     distance: np.ndarray
     score: np.ndarray
@@ -305,3 +299,6 @@ class Verdicts(NamedTuple):
     status: np.ndarray
     sudden: np.ndarray
     details: Details
+    strange: np.ndarray
+    stuck: np.ndarray
+    steps: np.ndarray

@@ -131,4 +131,6 @@ def test_processes_share_the_users_own_folder_and_jaxs_cache_does_no_harm(tmp_pa
     }
     together(1, **both)
     entry.unlink()
-    assert together(1, **both) + together(1) == [b"True", b"False"]
+    assert together(1, **both) == [b"True"]
+    assert not entry.exists()
+    assert together(1) + together(1) == [b"True", b"False"]

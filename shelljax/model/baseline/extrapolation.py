@@ -19,6 +19,8 @@ _INSIDE = 0.99
 _STRAY = 12**0.5
 # Conditions this many ranges from the history are a sensor's garbage.
 _ABSURD = 100
+# What float32 can lose of a constant, as a share of it, when it averages a long history of it.
+_AVERAGING = 1e-4
 
 
 def fit(
@@ -60,6 +62,16 @@ def scatter(
 def out_of_reach(config: Config, baseline: Baseline, expected: Expected) -> Bool[Array, " rows"]:
     """Rows whose conditions are further from the history than the settings call familiar."""
     return expected.remoteness > config.reach + 3 * baseline.extent
+
+
+def moved(
+    config: Config, baseline: Baseline, conditions: Array, tolerance: Array | None
+) -> Bool[Array, "rows conditions"]:
+    """Conditions that were constant in the history, and now are not. Nothing is known of them."""
+    constant = (baseline.scales == 0) & jnp.greater(config.condition_weights, 0)
+    centre = baseline.manifold.centre
+    slack = _AVERAGING * jnp.abs(centre) + (0 if tolerance is None else tolerance)
+    return constant[None] & (jnp.abs(conditions - centre[None]) > slack[None])
 
 
 def unscorable(config: Config, baseline: Baseline, expected: Expected) -> Bool[Array, " rows"]:

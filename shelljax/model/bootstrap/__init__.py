@@ -31,6 +31,7 @@ from shelljax.model.bootstrap import intervals, resampling
 from shelljax.model.bootstrap.resampling import GROUP
 from shelljax.model.bootstrap.tuples import Extended
 from shelljax.model.limits.tables import at_rate
+from shelljax.model.preprocess import conditions as coding
 
 __all__ = ["Draws", "Sample", "Spread", "draw", "prepare", "run", "summarize"]
 
@@ -43,6 +44,7 @@ class Sample(NamedTuple):
     history: resampling.Sample
     shell: Shell
     tails: intervals.Tails
+    coding: "coding.Coding | None"
 
 
 class _Draws(NamedTuple):
@@ -118,7 +120,7 @@ def prepare(
     steady = rows.responses - scored.expected.shift
     history = resampling.sample(model.baseline, rows.conditions, steady, tallies, usable, block)
     tails = intervals.Tails(shell.score(limit.shell, limit.upper), rate, budget, depth)
-    return Sample(history, limit.shell, tails)
+    return Sample(history, limit.shell, tails, model.preprocess.coding)
 
 
 def _rate(model: Model) -> Float[Array, ""]:
@@ -135,6 +137,7 @@ def drawing(
     """`draw` as a function of the key, with the work that all keys share done."""
     history, channels = sample.history, len(sample.history.baseline.floor)
     at, totals = jnp.asarray(at, history.columns.dtype), history.columns[:, channels:].sum(axis=0)
+    at = at if sample.coding is None else coding.apply(sample.coding, at)[0]
 
     def reclustered(key: PRNGKeyArray) -> tuple[Array, Array]:
         one = partial(resampling.recluster, history, at)

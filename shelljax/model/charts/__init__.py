@@ -39,7 +39,8 @@ def fit(
     config: Config, whitening: Whitening, held_out: HeldOut
 ) -> tuple[dict[str, PyTree], dict[str, Bounds]]:
     """Each chart's parameters, and what it knows of its statistic."""
-    charts, bounds, traces = {}, {}, {}
+    traces: dict[str, Any] = {}
+    charts, bounds = {}, {}
     for name in names(config):
         kind, context = CHARTS[name], Context(config, whitening, dict(traces))
         chart, known = kind.fit(held_out, context)
@@ -67,7 +68,8 @@ def scan(
     A chart needs its limit only for what it does once that is passed, such as starting again.
     So calibration runs this same function with no `limits`.
     """
-    after, traces = {}, {}
+    traces: dict[str, Any] = {}
+    after = {}
     for name, kind in CHARTS.items():
         if name in charts:
             context = Context(config, whitening, dict(traces))

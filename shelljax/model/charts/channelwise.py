@@ -86,7 +86,10 @@ def watch(
 
     The statistic is 0 on rows that do not count. With a `level`, the values are its changes.
     """
-    units, given = context.config.channel_weights / chart.deviation, (values, rows.seen, level)
+    units, given = (
+        jnp.divide(context.config.channel_weights, chart.deviation),
+        (values, rows.seen, level),
+    )
     statistic, most = largest(units, *given)
     if limit is not None:
         shared, over = (context.whitening.metric, units, limit.upper), most > limit.upper

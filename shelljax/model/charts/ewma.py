@@ -61,7 +61,7 @@ def fit(held_out: HeldOut, context: Context) -> tuple[Spread, Bounds]:
     white = white_variance(held_out)
 
     def measure(chart: Spread, _: None) -> tuple[Spread, Bounds]:
-        _, trace = scan(chart, init(chart), held_out.residuals, None, context)
+        trace = scan(chart, init(chart), held_out.residuals, None, context)[1]
         return channelwise.fit(trace.channels, white, held_out, context.config)
 
     uncapped = _loops.varying(Spread(jnp.full_like(white, NEVER)))

@@ -99,7 +99,7 @@ def fit(held_out: HeldOut, context: Context) -> tuple[Mewma, Bounds]:
     # The fit's own error biases every new row alike. Held-out rows show that only if a block
     # outlasts the average. In a short history the folds' errors cancel, so it is added here.
     count = jnp.maximum(rows.counts.sum(), 1).astype(shares.dtype)
-    hidden = jnp.exp(-config.smoothing * count / BLOCKS)
+    hidden = jnp.exp(-count * config.smoothing / BLOCKS)
     bias = 2 * hidden * jnp.sum(shares * chart.steadiness**2) / count
     return chart._replace(boost=boost), Bounds(1e-4 * bound, _REACHABLE * bound, bias=bias)
 

@@ -153,7 +153,7 @@ def by_channel(model: Model, scored: Scored) -> ByChannel:
     known = ~normal.dropped[None] & ~normal.unseen[expected.cluster]
     known &= (rows.present & rows.running)[:, None]
     return ByChannel(
-        *(jnp.where(known, part, jnp.nan) for part in (expected.mean, band)),
+        *(jnp.where(known, part, jnp.nan) for part in (expected.mean + rows.turn, band)),
         *(jnp.where(found.counts, part, jnp.nan) for part in (departure, usual, channels.excess)),
     )
 

@@ -5,6 +5,7 @@ Each chart then gets a table of limits, so that the rate can change without a re
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -97,8 +98,8 @@ def fit(
     upper, lower, passed = setting(config, found, bounds, held_out)
     for name, (by_rate, by_budget, (radius, spread)) in upper.items():
         least = jnp.asarray(bounds[name].least, dtype)
-        limited = (jnp.maximum(table, least) for table in (by_rate, by_budget))
-        upper[name] = Table(*limited, Shell(radius, jnp.maximum(spread, least / 10)))  # type: ignore[call-arg]
+        scale = Shell(radius, jnp.maximum(spread, least / 10))
+        upper[name] = Table(jnp.maximum(by_rate, least), jnp.maximum(by_budget, least), scale)
     over = jax.vmap(tables.rows_over, (0, None))(passed, keep)
     rates, budget_rates = ratio(over.astype(dtype), keep.sum())
     independent = _tail.independent_share(found["hotelling"].values[0], keep)
@@ -111,11 +112,10 @@ def _from_the_tails(
     """The tables, the lower limit, and how many limits by rate and by budget each row is over."""
     rows, dtype, kinds = held_out.residuals, held_out.floor.dtype, [CHARTS[name] for name in found]
     shares = jnp.array([(kind.share, kind.event_share) for kind in kinds], dtype)
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found.values())
-    limits, passed = _loops.each(
-        lambda one: tables.tabulate(*one[0], *one[1], one[2], config.alarms.event_gap),
-        (stacked, shares, jnp.array([kind.averages for kind in kinds])),
-    )
+    values, counts = (jnp.stack(part) for part in zip(*found.values(), strict=True))
+    bounded = jnp.array([kind.averages for kind in kinds])
+    tabulate = partial(tables.tabulate, gap=config.alarms.event_gap)
+    limits, passed = _loops.each(lambda one: tabulate(*one), (values, counts, *shares.T, bounded))
     # A short history cannot show how far the largest of many channels goes.
     white = tables.of_white_noise(held_out.real.sum().astype(dtype), shares)
     upper = {}

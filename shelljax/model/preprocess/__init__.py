@@ -1,24 +1,53 @@
-"""From raw columns to the numbers that the baseline takes, and which rows can be scored."""
+"""From raw columns to the numbers that the baseline takes, and which rows can be scored.
 
-from typing import NamedTuple
+Each kind of column has a file: `counters`, `conditions` for modes and directions, `angles`,
+`rounding`, `stuck` and `wild` readings. `activity` follows the starts and stops of the machine.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from shelljax.model.preprocess import activity, wild
+from shelljax.core import _runs
+from shelljax.model.preprocess import activity, angles, counters, rounding, stuck, wild
+from shelljax.model.preprocess import conditions as coding
 
 
 class Preprocess(NamedTuple):
-    """What a history says of its columns. A row that repeats more often than this is frozen."""
+    """What a history says of its columns. A part that is None is not in the program.
+
+    `fit` finds only the first, since the others take the columns' names or float64. A `Monitor`
+    adds those.
+
+    Attributes:
+        longest_repeat: A whole row that repeats more often than this is frozen.
+        tolerance: How far a condition that was constant may be off, by rounding alone.
+    """
 
     longest_repeat: Int[Array, ""]
+    tolerance: Float[Array, " conditions"] | None = None
+    counters: "counters.Counters | None" = None
+    coding: "coding.Coding | None" = None
+    angles: "angles.Angles | None" = None
+    rounding: "rounding.Rounding | None" = None
+    stuck: "stuck.Stuck | None" = None
+
+    def width(self, conditions: int) -> int:
+        """The columns of conditions that it takes, for a baseline of this many."""
+        given = conditions if self.coding is None else len(self.coding.source)
+        return given if self.counters is None else given + len(self.counters.column) + 1
 
 
 class State(NamedTuple):
-    """What it takes of a stream's past to read its next row."""
+    """What it takes of a stream's past to read its next row. `repeats` are the stuck sensors'."""
 
     activity: activity.State
+    readings: Float[Array, " channels"] | None = None
+    counters: "counters.State | None" = None
+    rounding: "rounding.State | None" = None
+    repeats: Int[Array, " channels"] | None = None
 
 
 class Rows(NamedTuple):
@@ -33,6 +62,11 @@ class Rows(NamedTuple):
         running: The machine is on.
         running_for: The rows since it started, this one included.
         frozen: The whole row has repeated for longer than it ever did in the history.
+        strange: The conditions at which the history has never been, and cannot extrapolate to.
+        readings: The responses with none left out.
+        turn: What they lack for turning with a direction among the conditions.
+        rounding: The standard deviation that coarse rounding adds to each.
+        stuck: Which are those of a stuck sensor.
     """
 
     conditions: Float[Array, "rows conditions"]
@@ -43,6 +77,11 @@ class Rows(NamedTuple):
     running: Bool[Array, " rows"]
     running_for: Int[Array, " rows"]
     frozen: Bool[Array, " rows"]
+    strange: Bool[Array, "rows conditions"]
+    readings: Float[Array, "rows channels"]
+    turn: Float[Array, "rows channels"] | float
+    rounding: Float[Array, "rows channels"] | None
+    stuck: Bool[Array, "rows channels"] | None
 
     @property
     def fresh(self) -> Bool[Array, " rows"]:
@@ -55,36 +94,74 @@ def fit(
     responses: Float[Array, "rows channels"],
     elapsed: Float[ArrayLike, "*#rows"] | None,
 ) -> tuple[Preprocess, Rows]:
-    """Learn from a history, and give its rows as `scan` reads them."""
-    unfitted = Preprocess(jnp.int32(activity.NEVER))
+    """Learn from a history of plain numbers, and give its rows as `scan` reads them."""
+    unfitted = Preprocess(jnp.int32(_runs.NEVER))
     _, rows = scan(unfitted, init(unfitted), conditions, responses, True, elapsed)
-    return Preprocess(activity.fit(rows.responses, rows.present)), rows
+    _, each = activity.scan(activity.init(), rows.responses, rows.present, rows.running, rows.fresh)
+    return Preprocess(activity.fit(each.repeats, rows.present)), rows
 
 
-def init(preprocess: Preprocess) -> State:
+def init(parts: Preprocess) -> State:
     """The start of a stream."""
-    return State(activity.init())
+    state = State(activity.init(), counters=parts.counters and counters.init(parts.counters))
+    if parts.rounding is None:
+        return state
+    nothing = rounding.init(parts.rounding)
+    unknown, none = nothing.evidence + jnp.nan, nothing.decimals.astype(jnp.int32)
+    return state._replace(readings=unknown, rounding=nothing, repeats=none)
+
+
+def code(
+    parts: Preprocess, state: Any, given: Array, responses: Array, counts: Bool[Array, " rows"]
+) -> tuple[Any, Array, Array, Array, Array | float]:
+    """The counters' state; the model's conditions and its responses; new modes; and the turn."""
+    if parts.counters is not None:
+        state, given, responses = counters.scan(parts.counters, state, given, responses, counts)
+    conditions, new = given, jnp.zeros(given.shape, bool)
+    if parts.coding is not None:
+        conditions, new = coding.apply(parts.coding, given)
+    if parts.angles is None:
+        return state, conditions, responses, new, 0.0
+    turn = angles.turn(parts.angles, given)
+    return state, conditions, angles.apply(parts.angles, responses, turn), new, turn
 
 
 def scan(
-    preprocess: Preprocess,
+    parts: Preprocess,
     state: State,
-    conditions: Float[Array, "rows conditions"],
-    responses: Float[Array, "rows channels"],
+    given: Float[Array, "rows given"],
+    raw: Float[Array, "rows channels"],
     running: Bool[ArrayLike, "*#rows"],
     elapsed: Float[ArrayLike, "*#rows"] | None,
     unused: Bool[ArrayLike, "*#channels"] = False,
 ) -> tuple[State, Rows]:
-    """Read rows in time order. The `unused` channels are taken for missing."""
+    """Read rows in time order. The `unused` channels are taken for missing.
+
+    A row in which no time elapses is padding. By default those are the rows that are all NaN.
+    """
     if elapsed is None:
-        # A row that is all NaN is padding, and takes no time.
-        elapsed = ~(jnp.isnan(conditions).all(axis=1) & jnp.isnan(responses).all(axis=1))
-    elapsed = jnp.broadcast_to(jnp.asarray(elapsed).astype(responses.dtype), len(responses))
-    running = jnp.broadcast_to(jnp.asarray(running, bool), len(responses))
+        elapsed = ~(jnp.isnan(given).all(axis=1) & jnp.isnan(raw).all(axis=1))
+    elapsed = jnp.broadcast_to(jnp.asarray(elapsed).astype(raw.dtype), len(raw))
+    running, fresh = jnp.broadcast_to(jnp.asarray(running, bool), len(raw)), jnp.isinf(elapsed)
+    unused, real = jnp.broadcast_to(unused, raw.shape[1]), elapsed > 0
+    totals, conditions, readings, new, turn = code(parts, state.counters, given, raw, real)
+    state, left_out, coarse, pinned = state._replace(counters=totals), unused[None], None, None
+
+    if parts.rounding and state.rounding and state.readings is not None:
+        last, before = _runs.previous(state.readings, raw, real[:, None])
+        odds, coarse = rounding.scan(
+            parts.rounding, state.rounding, readings, raw, before, running & real
+        )
+        state = state._replace(readings=last, rounding=odds)
+        if parts.stuck and state.repeats is not None:
+            repeats, repeated, pinned = stuck.scan(
+                parts.stuck, state.repeats, raw, before, running & real, fresh, coarse, unused
+            )
+            state, left_out = state._replace(repeats=repeats), left_out | repeated
+
     located = jnp.isfinite(conditions).all(axis=1)
-    responses = jnp.where(jnp.atleast_2d(unused), jnp.nan, responses)
-    conditions, responses, present = wild.clean(conditions, responses)
-    last, each = activity.scan(state.activity, responses, present, running, jnp.isinf(elapsed))
-    frozen = each.repeats > preprocess.longest_repeat
-    flags = located, present, running, each.running_for, frozen
-    return State(last), Rows(conditions, responses, elapsed, *flags)
+    conditions, responses, present = wild.clean(conditions, jnp.where(left_out, jnp.nan, readings))
+    latest, each = activity.scan(state.activity, responses, present, running, fresh)
+    flags = located, present, running, each.running_for, each.repeats > parts.longest_repeat, new
+    rows = Rows(conditions, responses, elapsed, *flags, readings, turn, coarse, pinned)
+    return state._replace(activity=latest), rows

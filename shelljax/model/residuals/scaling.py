@@ -133,7 +133,8 @@ def _doubts(
     setting: Setting, expected: Expected, values: Array, units: Array, seen: Array
 ) -> Doubts:
     config, baseline, precision, variance_ratios, *_ = setting
-    live, usual = ~baseline.constant[None], prediction.scatter(baseline, expected)
+    live = ~baseline.constant[None]
+    usual = jnp.where(live, prediction.scatter(baseline, expected), 1)
     extra, lasting = extrapolation.allowance(baseline, expected, precision)
     sigma_m = jnp.zeros_like(expected.remoteness)
     if config.method == "paper":
@@ -145,6 +146,8 @@ def _doubts(
         return masked_mean(ratio(variance, usual + extra), live, 1)
 
     blind = live.any() & ~(seen & live).any(axis=1) & baseline.unseen.any(axis=1)[expected.cluster]
+    # A reading that the baseline gives no number for would otherwise pass for a missing one.
+    blind |= (seen & jnp.isnan(values)).any(axis=1)
     guessed = share(expected.variance + extra) > GUESSED
     unfamiliar = blind | guessed | extrapolation.out_of_reach(config, baseline, expected)
     squares = jnp.where(live & ~jnp.isnan(values), values, 0) ** 2

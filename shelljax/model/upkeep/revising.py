@@ -32,7 +32,9 @@ def extend(
     conditions, width, shift = scored.rows.conditions, len(old.scales), expected.shift
     responses, familiar = scored.rows.responses, status == Status.OK
     wanted = familiar | (status == Status.UNFAMILIAR) & (expected.remoteness < _FARTHEST)
-    wanted &= _step.shown(scored)[0] < 100 * model.whitening.bound
+    wanted &= (_step.shown(scored)[0] < 100 * model.whitening.bound) & ~scored.rows.strange.any(
+        axis=1
+    )
     # A missing cell is filled in only where the manifold is known; elsewhere its row is skipped.
     fill = jnp.isnan(responses) & (familiar[:, None] | (old.dropped | model.config.muted)[None])
     rows = jnp.concatenate([conditions, jnp.where(fill, expected.mean, responses) - shift], axis=1)

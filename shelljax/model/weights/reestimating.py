@@ -20,7 +20,7 @@ def _clustered(
     model: Model,
     rows: Rows,
     expected: Expected,
-    shift: Array,
+    shift: ArrayLike,
     shares: Float[Array, "rows clusters"],
 ) -> Model:
     """The model kriged through clusters that take these shares of the rows, less their `shift`."""

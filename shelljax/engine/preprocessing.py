@@ -1,0 +1,196 @@
+"""What the pure preprocessing needs of a fleet's columns, and can only be worked out in float64."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from shelljax.engine import widths
+from shelljax.engine.programs import at_home
+from shelljax.model import monitor, preprocess
+from shelljax.model.preprocess import Preprocess, angles, conditions, counters, rounding, stuck
+from shelljax.values.batch import Columns, Names
+from shelljax.values.scale import Scale, measure, scaled
+from shelljax.values.stacks import take
+from shelljax.values.state import Habits, Models
+
+# What float32 can lose of a cosine or a sine.
+_OF_A_SINE = 1e-6
+
+
+def _firsts(names: Names) -> np.ndarray:
+    """The first of the model's own conditions that each given one becomes."""
+    return np.searchsorted(names.sources, np.arange(len(names.names)))
+
+
+def _among(names: Names, kind: Any) -> np.ndarray:
+    return np.isin(np.arange(len(names.names)), names.positions(kind))
+
+
+def given_scales(columns: Columns, x: Scale, y: Scale) -> tuple[Scale, Scale]:
+    """The units in which columns go to the device. Codes, directions and totals go as they are."""
+    (inputs, channels), count = columns, len(columns[0].counters + columns[1].counters)
+
+    def plain(scale: Scale, which: np.ndarray, more: int = 0) -> Scale:
+        if not which.any() and not more:
+            return scale
+        return Scale(
+            *(
+                np.pad(np.where(which, same, part), ((0, 0), (0, more)), constant_values=same)
+                for part, same in zip(scale, (0.0, 1.0, 0.0), strict=True)
+            )
+        )
+
+    raw = _among(inputs, [*dict(inputs.modes), *inputs.angles, *inputs.counters])
+    own = take(x, (slice(None), _firsts(inputs)))
+    return plain(own, raw, count + (count > 0)), plain(y, _among(channels, channels.counters))
+
+
+def in_units(names: Names, scale: Scale, given: np.ndarray, coded: np.ndarray) -> np.ndarray:
+    """The model's own columns in the users' units. Plain ones keep all their digits."""
+    if not (own := [*names.angles, *names.counters, *dict(names.modes)]):
+        return given[..., : len(names.names)]
+    # Among the responses each angle stays one column.
+    sources = names.sources if coded.shape[-1] > len(names.names) else np.arange(len(names.names))
+    values = coded * scale.spread + scale.centre
+    return np.where(_among(names, own)[sources], values, given[..., sources])
+
+
+def with_totals(columns: Columns, x: np.ndarray, y: np.ndarray, pace: np.ndarray) -> np.ndarray:
+    """The conditions with the extra columns that counters take. An unknown pace is one interval."""
+    parts = (
+        values[..., names.positions(names.counters)]
+        for names, values in zip(columns, (x, y), strict=True)
+    )
+    totals = np.concatenate(list(parts), axis=-1, dtype=float)
+    with np.errstate(over="ignore", invalid="ignore"):
+        rests = totals - totals.astype(np.float32)
+    return np.concatenate([x, rests, np.where(pace > 0, pace, 1)[..., None]], axis=-1)
+
+
+def _coding(columns: Columns, habits: Habits, x: Scale, y: Scale) -> dict[str, Any]:
+    """The parts of a `Preprocess` for counters, modes and angles, with an axis over the assets."""
+    parts: dict[str, Any] = {}
+    (inputs, channels), assets = columns, len(x.centre)
+    sources, firsts = inputs.sources, _firsts(inputs)
+
+    def each(values: np.ndarray) -> np.ndarray:
+        return np.repeat(values[None], assets, axis=0)
+
+    if inputs.counters or channels.counters:
+        own, theirs = (np.array(part.positions(part.counters), int) for part in columns)
+        scale = (
+            np.hstack([a[:, firsts[own]], b[:, theirs]]) for a, b in zip(x[:2], y[:2], strict=True)
+        )
+        parts["counters"] = counters.Counters(each(np.append(own, len(firsts) + theirs)), *scale)
+    if inputs.modes or inputs.angles:
+        place = np.arange(len(sources)) - firsts[sources]
+        is_mode, is_angle = (
+            _among(inputs, kind)[sources] for kind in (dict(inputs.modes), inputs.angles)
+        )
+        part = np.where(place == 0, conditions.COSINE, conditions.SINE)
+        part = np.select([is_mode, is_angle], [place, part], conditions.AS_IT_IS)
+        units = np.where(is_mode | is_angle, x.centre, 0), np.where(is_mode | is_angle, x.spread, 1)
+        source = each(np.arange(len(firsts))[:, None] == sources)
+        parts["coding"] = conditions.Coding(source, each(part), habits.modes, *units)
+    if channels.angles:
+        follows, is_angle = (
+            np.append(sources, -1)[habits.follows],
+            each(_among(channels, channels.angles)),
+        )
+        heading = np.where(is_angle, (habits.heading - y.centre) / y.spread, 0)
+        parts["angles"] = angles.Angles(is_angle, follows, heading, is_angle / y.spread)
+    return parts
+
+
+def _rounding(model: monitor.Model, y: Scale) -> rounding.Rounding:
+    """A grid matters if it is coarser than the noise, and than the history's own steps."""
+    baseline, precision = model.baseline, np.maximum(model.whitening.metric.precision, 1)
+    noise = np.min(baseline.noise, 1, where=baseline.manifold.share[..., None] > 0, initial=np.inf)
+    finest = np.maximum(np.sqrt((noise + baseline.floor**2) / precision), 2 * baseline.floor)
+    finest = np.nan_to_num(np.maximum(finest * y.spread, 4 * y.resolution), nan=np.inf)
+    decimals = np.clip(-np.ceil(np.log10(np.maximum(finest, 1e-300))), -1, rounding.MOST_DECIMALS)
+    phases = y.centre[:, None] * 10.0 ** np.arange(rounding.MOST_DECIMALS + 1)[:, None]
+    phases -= np.round(phases)
+    return rounding.Rounding(decimals.astype(int), phases, *y, baseline.span * y.spread)
+
+
+def _narrow(tree: Any) -> Any:
+    kinds = {"f": np.float32, "i": np.int32, "b": bool}
+    return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[leaf.dtype.kind]), tree)
+
+
+def completed(columns: Columns, models: Models) -> monitor.Model:
+    """The pure models on the host, with all of their preprocessing."""
+    model, x, y, _, habits = models
+    ends = np.concatenate([habits.extent, np.zeros_like(habits.extent[..., :1])], axis=2)
+    is_angle = _among(columns.conditions, columns.conditions.angles)[columns.conditions.sources]
+    with np.errstate(all="ignore"):
+        readings = (
+            scaled(part.swapaxes(1, 2), take(y, (slice(None), None)))
+            for part in (habits.rests, ends)
+        )
+        parts = Preprocess(
+            model.preprocess.longest_repeat,
+            (x.resolution + _OF_A_SINE * is_angle) / x.spread,
+            rounding=_rounding(model, y),
+            stuck=stuck.Stuck(habits.usual_repeats, habits.most_repeats, *readings),
+            **_coding(columns, habits, x, y),
+        )
+        return model._replace(preprocess=_narrow(parts))
+
+
+def _code(parts: Preprocess, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    start, every = preprocess.init(parts).counters, jax.numpy.ones(len(y), bool)
+    return preprocess.code(parts, start, x, y, every)[1:3]
+
+
+def code(
+    columns: Columns, habits: Habits, x: np.ndarray, y: np.ndarray, pace: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One asset's history as its stream will be read, but in its own units and with no mode new."""
+    (inputs, channels), rows = columns, len(y)
+    sources, own = inputs.sources, [*inputs.angles, *inputs.counters, *dict(inputs.modes)]
+    if not own and not channels.angles and not channels.counters:
+        return x, y
+    units = [
+        Scale(*np.multiply.outer([0.0, 1.0, 0.0], np.ones((1, n))))
+        for n in (len(sources), y.shape[1])
+    ]
+    given = x
+    with np.errstate(all="ignore"):
+        for names, values, scale, places in zip(
+            columns, (x, y), units, (_firsts(inputs), np.arange(y.shape[1])), strict=True
+        ):
+            for at in names.positions(names.counters):
+                # A reset is told by the usual gain, which is also a fair centre for the others.
+                gains = np.diff(values[:, at].astype(float))
+                scale.centre[0, places[at]] = (
+                    np.median(gains[gains > 0]) if (gains > 0).any() else 0
+                )
+        if inputs.counters or channels.counters:
+            given = with_totals(columns, x, y, pace)
+        everywhere = habits._replace(modes=np.ones_like(habits.modes))
+        parts = _narrow(
+            take(Preprocess(np.zeros(1, int), **_coding(columns, everywhere, *units)), 0)
+        )
+        padding = (0, widths.padded_length(rows) - rows), (0, 0)
+        found = at_home(_code)(parts, *(np.pad(_narrow(part), padding) for part in (given, y)))
+    coded = (np.asarray(part)[:rows] for part in found)
+    x, y = map(in_units, columns, units, (x, y), coded)
+    return x, y
+
+
+def _repeats(y: jax.Array, counts: jax.Array, restarts: jax.Array) -> jax.Array:
+    unknown, start = jax.numpy.full_like(y[:2], np.nan), jax.numpy.zeros(y.shape[1], np.int32)
+    before = jax.numpy.concatenate([unknown[:1], y[:-1]])
+    return stuck.repeats(start, y, before, counts, restarts[:, None], unknown)
+
+
+def repeats(y: np.ndarray, counts: np.ndarray, restarts: np.ndarray) -> np.ndarray:
+    """How often each reading of a history has repeated, as its stream will count it."""
+    rows, channels = y.shape
+    padding = (0, widths.padded_length(rows) - rows), (0, widths.padded(channels) - channels)
+    readings = np.pad(scaled(y, measure(y)), padding, constant_values=np.nan)
+    masks = (np.pad(mask, padding[0]) for mask in (counts, restarts))
+    return np.asarray(at_home(_repeats)(readings, *masks))[:rows, :channels]

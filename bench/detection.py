@@ -25,8 +25,8 @@ def ranking(task, scores):
     return np.mean(faulty > np.quantile(healthy, 0.99))
 
 
-def fitted(task, **options):
-    return sj.Monitor(noise_floor=task.noise_floor, **options).fit(task.conditions, task.responses)
+def fitted(task, kind=sj.Monitor, **options):
+    return kind(noise_floor=task.noise_floor, **options).fit(task.conditions, task.responses)
 
 
 def results(task, monitor):
@@ -57,8 +57,8 @@ def peer_alarms(task, peer):
     return [score(stream) > limit for stream in rows]
 
 
-def own_alarms(task, rate=0.01):
-    return [result.alarm for result in results(task, fitted(task, false_alarm_rate=rate))]
+def own_alarms(task, rate=0.01, kind=sj.Monitor):
+    return [result.alarm for result in results(task, fitted(task, kind, false_alarm_rate=rate))]
 
 
 def mean_shares(tasks, alarms):

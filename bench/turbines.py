@@ -28,9 +28,9 @@ def with_faults(year, seed):
     return responses, faults
 
 
-def by_shelljax(history, **options):
+def by_shelljax(history, kind=sj.Monitor, **options):
     """A function from a year and its responses to events, each as (start, first channel)."""
-    monitor = sj.Monitor(**options).fit(
+    monitor = kind(**options).fit(
         history.conditions, history.responses, exclude=history.near_failure, time=history.time
     )
 

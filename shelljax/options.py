@@ -167,6 +167,13 @@ ADJUSTABLE = tuple(Adjustable.__annotations__)
 class Options(SimpleNamespace):
     """Every option's value as an attribute, checked. It is never changed; `but` makes a copy."""
 
+    @property
+    def _steps(self) -> tuple[str, ...]:
+        """The steps of the method that a fit takes: all of them, but for a benchmark's subclass."""
+        from shelljax.model._config import STEPS
+
+        return STEPS
+
     def __init__(self, /, **given: Any) -> None:
         from shelljax.core.alarm import LONGEST_WINDOW
 

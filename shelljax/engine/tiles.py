@@ -18,7 +18,8 @@ from shelljax.values.stacks import join, take
 
 # Each length compiles once. It serves batches with at least this many rows.
 _LENGTHS = {1: 0, 64: 3, 1024: 257, 4096: 3073}
-# On a CPU a tile's intermediate arrays should stay in the cache.
+# On a CPU a tile's intermediate arrays should stay in the cache. In bulk work that counts for less
+# than the cost of a call, so a tile then takes any power of two of rows, up to twice as many cells.
 _CPU_CELLS = 2**18
 
 
@@ -40,7 +41,7 @@ def bytes_per_row(channels: int, clusters: int) -> int:
     return 4 * (16 * channels + 4 * clusters + 32)
 
 
-def _shape(fitted: Fitted, rows: int, length: int | None = None) -> tuple[int, int]:
+def _shape(fitted: Fitted, rows: int, length: int | None, bulk: bool) -> tuple[int, int]:
     """The assets per device and the rows of a tile."""
     _, clusters, channels = fitted.model.baseline.noise.shape
     affordable = max(
@@ -49,7 +50,9 @@ def _shape(fitted: Fitted, rows: int, length: int | None = None) -> tuple[int, i
     if length is None:
         length = max(n for n, fewest in _LENGTHS.items() if rows >= fewest and n <= affordable)
     if fitted.devices.on_cpu:
-        affordable = min(affordable, _CPU_CELLS // (channels + clusters))
+        affordable = min(affordable, (1 + bulk) * _CPU_CELLS // (channels + clusters))
+        if bulk:
+            length = max(length, 1 << min(rows, affordable or 1).bit_length() - 1)
     weight = length + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
     return min(max(affordable // weight, 1), fitted.devices.per_device(len(fitted.assets))), length
 
@@ -155,8 +158,8 @@ def sweep(
     output, still on the device, goes to `collect`. `meanwhile` is as for a `Program`.
     """
     devices, lengths = fitted.devices, batch.lengths
-    size, rows = _shape(fitted, lengths.max(), length)
-    large = lengths.sum() * fitted.width > LARGE_JOB
+    large = length is None and lengths.sum() * fitted.width > LARGE_JOB
+    size, rows = _shape(fitted, int(lengths.max()), length, large)
     call = Program(devices, picking(function), "bulk" if large else "usual", meanwhile)
     per_device = devices.per_device(len(fitted.assets))
 

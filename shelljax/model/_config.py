@@ -15,7 +15,7 @@ CHOICES = {
     "reference": ("history", "recent"),
     "sigma_m": ("kriging", "bootstrap"),
 }
-STATIC = (*CHOICES, "clusters", "bins", "lags")
+STATIC = (*CHOICES, "clusters", "bins", "lags", "_steps")
 FEWEST_CLUSTERS, MOST_CLUSTERS, ROWS_PER_CLUSTER = 8, 200, 10
 # The steps that a fit can do without. A benchmark fits with shorter lists, to test each step.
 STEPS = (

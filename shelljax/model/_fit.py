@@ -127,10 +127,12 @@ def _whiten(
     config: Config, history: History, fitted: Crossfit, channels: ArrayLike
 ) -> tuple[Crossfit, Whitening, HeldOut]:
     normal, expected, kept = fitted
-    if _config.takes(config, "extrapolation"):
-        normal = extrapolation.fit(normal, expected.remoteness.ravel(), history.valid.ravel())
     ratios = charts.variance_ratios(config, {})
     whitened = residuals.fit(config, normal, history, expected, kept, channels, ratios)
+    # The edge is set afterwards, so held-out rows get no allowance. They lie beside rows that were
+    # fitted, and limits that excused the few far ones proved too low for later rows.
+    if _config.takes(config, "extrapolation"):
+        normal = extrapolation.fit(normal, expected.remoteness.ravel(), history.valid.ravel())
     return fitted._replace(baseline=normal), *whitened
 
 

@@ -47,7 +47,7 @@ def _charts(config: monitor.Config) -> tuple[dict[str, Any], dict[str, Any], dic
     at, wanted = "fitted.model.charts", charts.names(config)
     scales = _keys(focus.Scales, f"{at}.hotelling.focus", "centre spread offset gain")
     parts = {
-        "mewma": _keys(mewma.Mewma, f"{at}.mewma", "steadiness boost noise"),
+        "mewma": _keys(mewma.Mewma, f"{at}.mewma", "steadiness boost"),
         "hotelling": _keys(
             hotelling.Hotelling, f"{at}.hotelling", "parity threshold slope", focus=scales
         ),

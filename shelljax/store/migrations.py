@@ -206,7 +206,6 @@ def _charts_by_name(header: Header, arrays: Arrays) -> None:
         "charts.hotelling.slope": old["blend.slope"],
         "charts.mewma.steadiness": old["steadiness"],
         "charts.mewma.boost": old["blend.boost"],
-        "charts.mewma.noise": new["limits.hotelling.half_thickness"],
     }
     if header["options"]["method"] != "paper":
         ones = np.ones_like(bound)

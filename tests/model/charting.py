@@ -21,6 +21,7 @@ def scan(state, rows, boost, counts, fresh, *, bound, limit, enough, smoothing=0
     doubts = Doubts(None, None, None, None, {"mewma": jnp.ones(len(rows))})
     sizes = Sizes(jnp.linalg.norm(rows, axis=1), None, None, ones.sum() * (1 - boost**-2))
     residuals = Residuals(None, None, sizes, doubts, rows, None, counts, fresh)
-    chart = mewma.Mewma(ones, jnp.inf, jnp.sqrt(enough / 32))
-    context = Context(Config(smoothing=smoothing), Whitening(None, ones, ones, ones[0] * bound), {})
+    chart, whitening = mewma.Mewma(ones, jnp.inf), Whitening(None, ones, ones, ones[0] * bound)
+    limits = {"hotelling": Limit(None, Shell(None, jnp.sqrt(enough / 32)))}
+    context = Context(Config(smoothing=smoothing), whitening, {}, limits)
     return mewma.scan(chart, state, residuals, Limit(ones[0] * limit, Shell(0.3, 1.0)), context)

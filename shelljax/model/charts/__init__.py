@@ -42,7 +42,7 @@ def fit(
     traces: dict[str, Any] = {}
     charts, bounds = {}, {}
     for name in names(config):
-        kind, context = CHARTS[name], Context(config, whitening, dict(traces))
+        kind, context = CHARTS[name], Context(config, whitening, dict(traces), {})
         chart, known = kind.fit(held_out, context)
         bounds[name] = Bounds(*(jnp.asarray(one, whitening.bound.dtype) for one in known))
         _, traces[name] = kind.scan(chart, kind.init(chart), held_out.residuals, None, context)
@@ -72,7 +72,7 @@ def scan(
     after = {}
     for name, kind in CHARTS.items():
         if name in charts:
-            context = Context(config, whitening, dict(traces))
+            context = Context(config, whitening, dict(traces), limits)
             given = charts[name], state[name], residuals, limits.get(name), context
             after[name], traces[name] = kind.scan(*given)
     return after, traces

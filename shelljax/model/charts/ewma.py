@@ -102,7 +102,8 @@ def scan(
     config, values = context.config, rows.adjusted
     most = cap(chart, 0.0 if limit is None else channelwise.limits(chart, limit, config))
     if limit is not None:
-        _, over, limits = context.earlier["shewhart"]
+        largest, limits = context.earlier["shewhart"]
+        over = largest > context.limits["shewhart"].upper
         shared = context.whitening.metric, limits, most
         values = on_rows(_without_excess, shared, values, over, values)
     capped = jnp.clip(values, -most[None], most[None]) * rows.doubts.weights["ewma"][:, None]

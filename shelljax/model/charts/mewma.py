@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core import _loops, shell
+from shelljax.core import _loops
 from shelljax.core._numerics import masked_mean, norm, ratio, sqrt
 from shelljax.core._reductions import row_sums
 from shelljax.model._config import Config, takes
@@ -41,12 +41,10 @@ class Mewma(NamedTuple):
         steadiness: A factor under 1 for a channel that wanders slowly. Averaging does not shrink a
             wander, which would otherwise set the limit for all the channels.
         boost: The most by which the square of a row with missing cells is made up.
-        noise: The standard deviation of a healthy row's length.
     """
 
     steadiness: Float[Array, " channels"]
     boost: Float[Array, ""]
-    noise: Float[Array, ""]
 
 
 class State(NamedTuple):
@@ -86,8 +84,7 @@ def fit(held_out: HeldOut, context: Context) -> tuple[Mewma, Bounds]:
     """Measure how much each channel wanders."""
     config, rows, (_, _, shares, bound) = context.config, held_out.residuals, context.whitening
     boost = jnp.asarray(_PAPER_BOOST if config.method == "paper" else _BOOST, shares.dtype)
-    noise = shell.of_distances(rows.sizes.length, rows.counts).half_thickness
-    chart = Mewma(jnp.ones_like(shares), jnp.ones_like(boost), jnp.maximum(noise, 1e-4 * bound))
+    chart = Mewma(jnp.ones_like(shares), jnp.ones_like(boost))
     # Rows that are compared with the average itself need it in their own units.
     if takes(config, "steadiness") and config.reference == "history":
         average = scan(chart, init(chart), rows, None, context)[1].average
@@ -106,7 +103,7 @@ def fit(held_out: HeldOut, context: Context) -> tuple[Mewma, Bounds]:
 
 def init(chart: Mewma) -> State:
     """A stream starts where the history was: on the manifold."""
-    return State(jnp.zeros_like(chart.steadiness), jnp.zeros_like(chart.noise))
+    return State(jnp.zeros_like(chart.steadiness), jnp.zeros_like(chart.boost))
 
 
 def _step(rule: Recursion, state: State, row: tuple[Array, ...]) -> tuple[State, tuple[Array, ...]]:
@@ -141,7 +138,7 @@ def scan(
     never = jnp.full_like(bound, jnp.inf)
     rule = Recursion(jnp.asarray(context.config.smoothing, bound.dtype), never, 0 * bound, never)
     if limit is not None:
-        enough = 4 * _RECOVERY_ODDS * chart.noise**2
+        enough = 4 * _RECOVERY_ODDS * context.limits["hotelling"].shell.half_thickness ** 2
         rule = rule._replace(limit=limit.upper, ordinary=limit.shell.radius, enough=enough)
     after, (averages, squares, restarts) = _scan(
         rule, state, (steadied, factor, counts, rows.fresh)

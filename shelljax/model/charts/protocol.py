@@ -22,11 +22,15 @@ class Limit(NamedTuple):
 
 
 class Context(NamedTuple):
-    """What a chart may consult. `earlier` holds the traces of the charts before it, by name."""
+    """What a chart may consult: the traces of the charts before it, and the `limits` of all.
+
+    Both are by name. While the limits are being set, there are none.
+    """
 
     config: Config
     whitening: Whitening
     earlier: Mapping[str, Any]
+    limits: Mapping[str, Limit]
 
 
 class Bounds(NamedTuple):
@@ -51,8 +55,8 @@ class Chart(NamedTuple):
     Attributes:
         fit: From the held-out rows to the chart's parameters.
         init: From those to its state at the start of a stream.
-        scan: From parameters, state, rows and limit to the next state and a trace: a named tuple
-            with a `statistic` for each row. While the limits are being set, the limit is None.
+        scan: From parameters, state, rows and its own limit, which may be None, to the next state
+            and a trace: a named tuple with a `statistic` for each row.
         share: Its part of the false-alarm rate.
         event_share: Its part of a budget of false events.
         averages: Its statistic is a moving average of bounded rows.

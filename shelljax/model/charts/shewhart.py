@@ -7,7 +7,7 @@ standing fault on another.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from shelljax.core._reductions import row_max
 from shelljax.model.charts import channelwise
@@ -17,11 +17,10 @@ from shelljax.model.residuals import HeldOut, Residuals
 
 
 class Trace(NamedTuple):
-    """Each row's largest channel, whether that is `over` the limit, and the limit by channel."""
+    """Each row's largest channel, and the value at which each channel is over the limit."""
 
     statistic: Float[Array, " rows"]
-    over: Bool[Array, " rows"] | None = None
-    limits: Float[Array, " channels"] | None = None
+    limits: Float[Array, " channels"] | None
 
 
 def fit(held_out: HeldOut, context: Context) -> tuple[Spread, Bounds]:
@@ -42,7 +41,6 @@ def scan(
     # A missing cell is where the others imply, so it is 0 here without being masked.
     sizes = jnp.abs(rows.adjusted) * (context.config.channel_weights / chart.deviation)[None]
     statistic = jnp.where(rows.counts, row_max(sizes), 0)
-    if limit is None:
-        return None, Trace(statistic)
-    limits = channelwise.limits(chart, limit, context.config)
-    return None, Trace(statistic, statistic > limit.upper, limits)
+    return None, Trace(
+        statistic, None if limit is None else channelwise.limits(chart, limit, context.config)
+    )

@@ -91,18 +91,14 @@ def reweigh(model: Model, weights: Weights) -> Model:
         shell = Shell(grow * table.shell.radius, thicken * table.shell.half_thickness)
         return Table(move(table.shell, table.by_rate), move(table.shell, table.by_budget), shell)
 
-    tables, row, trend = model.limits.upper, model.charts["hotelling"], model.charts["mewma"]
-    charts = {
-        "hotelling": row._replace(threshold=thicken * row.threshold),
-        "mewma": trend._replace(noise=thicken * trend.noise),
-    }
+    tables, row = model.limits.upper, model.charts["hotelling"]
     return model._replace(
         config=replace(model.config, channel_weights=weights.channels),
         baseline=crossfit.through(normal, normal.clusters, length_scales),
         whitening=old._replace(shares=shares, bound=grow * old.bound),
-        charts=model.charts | charts,
+        charts=model.charts | {"hotelling": row._replace(threshold=thicken * row.threshold)},
         limits=model.limits._replace(
-            upper=tables | {name: moved(tables[name]) for name in charts},
+            upper=tables | {name: moved(tables[name]) for name in ("hotelling", "mewma")},
             lower=move(tables["hotelling"].shell, model.limits.lower),
         ),
     )

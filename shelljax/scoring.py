@@ -96,7 +96,7 @@ def _warn_of_findings(
                 "Those rows are 'unfamiliar'. To score them, fit again with some."
             )
     if verdicts.steps.any():
-        evidence = fitted.fetch(before.state.preprocess.rounding).evidence[batch.assets]
+        evidence = fitted.fetch(before.state.preprocess.sensors).rounding.evidence[batch.assets]
         member, channel = np.nonzero((verdicts.steps > 0) & (evidence < SURE))
         steps = (
             verdicts.steps[member, channel]

@@ -8,7 +8,15 @@ import numpy as np
 from shelljax.engine import widths
 from shelljax.engine.programs import at_home
 from shelljax.model import monitor, preprocess
-from shelljax.model.preprocess import Preprocess, angles, conditions, counters, rounding, stuck
+from shelljax.model.preprocess import (
+    Preprocess,
+    angles,
+    conditions,
+    counters,
+    rounding,
+    sensors,
+    stuck,
+)
 from shelljax.values.batch import Columns, Names
 from shelljax.values.scale import Scale, measure, scaled
 from shelljax.values.stacks import take
@@ -110,9 +118,12 @@ def _rounding(model: monitor.Model, y: Scale) -> rounding.Rounding:
     finest = np.maximum(np.sqrt((noise + baseline.floor**2) / precision), 2 * baseline.floor)
     finest = np.nan_to_num(np.maximum(finest * y.spread, 4 * y.resolution), nan=np.inf)
     decimals = np.clip(-np.ceil(np.log10(np.maximum(finest, 1e-300))), -1, rounding.MOST_DECIMALS)
-    phases = y.centre[:, None] * 10.0 ** np.arange(rounding.MOST_DECIMALS + 1)[:, None]
-    phases -= np.round(phases)
-    return rounding.Rounding(decimals.astype(int), phases, *y, baseline.span * y.spread)
+    per_unit = 10.0 ** (decimals[:, None] - np.arange(rounding.MOST_DECIMALS + 1)[:, None])
+    scales, centres = (part[:, None] * per_unit for part in (y.spread, y.centre))
+    history = y.resolution * per_unit[:, 0], baseline.span * y.spread
+    return rounding.Rounding(
+        decimals.astype(int), scales, centres, centres - np.round(centres), *history
+    )
 
 
 def _narrow(tree: Any) -> Any:
@@ -130,11 +141,11 @@ def completed(columns: Columns, models: Models) -> monitor.Model:
             scaled(part.swapaxes(1, 2), take(y, (slice(None), None)))
             for part in (habits.rests, ends)
         )
+        repeating = stuck.Stuck(habits.usual_repeats, habits.most_repeats, *readings)
         parts = Preprocess(
             model.preprocess.longest_repeat,
             (x.resolution + _OF_A_SINE * is_angle) / x.spread,
-            rounding=_rounding(model, y),
-            stuck=stuck.Stuck(habits.usual_repeats, habits.most_repeats, *readings),
+            sensors=sensors.Sensors(_rounding(model, y), repeating),
             **_coding(columns, habits, x, y),
         )
         return model._replace(preprocess=_narrow(parts))

@@ -65,8 +65,11 @@ def step(
     read = scored.rows
     coded = jnp.where(read.located[:, None], read.conditions, jnp.nan), read.responses
     details = scored.expected.cluster, likeness, coded[0], coded[1], scored.expected.mean, *cells
-    notes = read.strange & read.running[:, None], read.stuck, read.rounding
-    noted = sum((part > 0).any(axis=1) for part in notes if part is not None) > 0
+    notes = (
+        read.strange & read.running[:, None],
+        *((read.sensors.stuck, read.sensors.rounding) if read.sensors else ()),
+    )
+    noted = notes[0].any(axis=1) | (read.sensors.noted if read.sensors else False)
     flags = (severities["hotelling"] > 1, _SUDDEN), (needed, _DIAGNOSED), (noted, _NOTED)
     code = _step.status(model, scored) + sum(flag * jnp.int8(bit) for flag, bit in flags)
     numbers = jnp.stack([*_step.shown(scored), scored.severity], axis=-1)

@@ -87,7 +87,6 @@ def widened(model: monitor.Model, change: int) -> monitor.Model:
         precision=np.where(added, np.float32(metric.PADDING), learned.precision)
     )
     whitening = copied.whitening._replace(metric=learned, shares=empty.whitening.shares)
-    reading = empty.preprocess
-    reading = reading._replace(rounding=copied.preprocess.rounding, stuck=copied.preprocess.stuck)
+    reading = empty.preprocess._replace(sensors=copied.preprocess.sensors)
     parts = {"rounding": empty.rounding, "preprocess": reading, "faults": empty.faults}
     return copied._replace(baseline=baseline, whitening=whitening, **parts)

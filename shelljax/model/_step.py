@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int8
 
 from shelljax.core import alarm, shell
 from shelljax.core._numerics import floating, sqrt
+from shelljax.core._runs import NEVER
 from shelljax.errors import InputError
 from shelljax.model import baseline, charts, limits, preprocess, residuals
 from shelljax.model._model import Model, State, Status
@@ -114,7 +115,12 @@ def read(
 
 def apart(model: Model) -> Model:
     """The model for rows that may have been picked or repeated: no sensor counts as stuck."""
-    return model._replace(preprocess=model.preprocess._replace(stuck=None))
+    if (sensors := model.preprocess.sensors) is None:
+        return model
+    never = sensors.stuck._replace(most=jnp.full_like(sensors.stuck.most, NEVER))
+    return model._replace(
+        preprocess=model.preprocess._replace(sensors=sensors._replace(stuck=never))
+    )
 
 
 def expect(
@@ -137,9 +143,8 @@ def residuals_of(model: Model, rows: Rows, expected: Expected) -> Residuals:
     jump = 2 * row_limit / (residuals.factors(config, model.whitening) * sqrt(precision))
     ratios = charts.variance_ratios(config, model.charts)
     setting = scaling.Setting(config, model.baseline, precision, ratios, jump, model.rounding)
-    readings = scaling.Readings(
-        rows.responses, rows.present & rows.running, expected, rows.rounding
-    )
+    coarse = (rows.sensors.rounding, rows.sensors.noted) if rows.sensors else ()
+    readings = scaling.Readings(rows.responses, rows.present & rows.running, expected, *coarse)
     counts = _scorable(model, rows, expected) & ~rows.frozen
     return residuals.apply(setting, model.whitening, readings, counts, rows.fresh)
 

@@ -133,7 +133,7 @@ def limits(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:
 def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Prediction:
     """What a healthy machine settles to at these conditions; NaN where that is not known."""
     normal = model.baseline
-    plain = model._replace(preprocess=model.preprocess._replace(rounding=None))
+    plain = model._replace(preprocess=model.preprocess._replace(sensors=None))
     _, rows = _step.read(plain, conditions, jnp.zeros((len(conditions), len(normal.floor))))
     expected = prediction.at(normal, rows.conditions)
     known = rows.located[:, None] & model.summary.ok

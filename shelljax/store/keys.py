@@ -11,7 +11,7 @@ from shelljax.model.baseline import Baseline
 from shelljax.model.baseline.lags import Lags
 from shelljax.model.charts import channelwise, ewma, focus, hotelling, mewma
 from shelljax.model.diagnosis.faults import Faults
-from shelljax.model.preprocess import activity, counters, rounding
+from shelljax.model.preprocess import activity, counters, rounding, sensors
 from shelljax.model.residuals import Whitening
 from shelljax.options import Options
 from shelljax.values.batch import Columns
@@ -110,14 +110,12 @@ def _pure(options: Options, columns: Columns) -> tuple[monitor.Model, monitor.St
     )
     gate = _keys(activity.State, "state.gate", "running_for repeats fingerprint")
     raised = _keys(alarm.State, "state.alarm", "recent alarm calm since_alarm peak")
+    totals = _keys(counters.State, "state.counters", "totals reset")
+    rounded = _keys(rounding.State, "state.rounding", "evidence decimals")
     past = preprocess.State(
         gate,
-        "state.readings",  # type: ignore[arg-type]
-        _keys(counters.State, "state.counters", "totals reset")
-        if any(part.counters for part in columns)
-        else None,
-        _keys(rounding.State, "state.rounding", "evidence decimals"),
-        "state.repeats",  # type: ignore[arg-type]
+        totals if any(part.counters for part in columns) else None,
+        _keys(sensors.State, "state", "readings repeats", rounding=rounded),
     )
     return model, _keys(
         monitor.State, "state", "lags", preprocess=past, charts=states, alarm=raised

@@ -1,7 +1,8 @@
 """From raw columns to the numbers that the baseline takes, and which rows can be scored.
 
 Each kind of column has a file: `counters`, `conditions` for modes and directions, `angles`,
-`rounding`, `stuck` and `wild` readings. `activity` follows the starts and stops of the machine.
+and `wild` readings. `sensors` looks for `rounding` and `stuck` ones, and `activity` follows the
+starts and stops of the machine.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _runs
-from shelljax.model.preprocess import activity, angles, counters, rounding, stuck, wild
+from shelljax.model.preprocess import activity, angles, counters, sensors, wild
 from shelljax.model.preprocess import conditions as coding
 
 
@@ -31,8 +32,7 @@ class Preprocess(NamedTuple):
     counters: "counters.Counters | None" = None
     coding: "coding.Coding | None" = None
     angles: "angles.Angles | None" = None
-    rounding: "rounding.Rounding | None" = None
-    stuck: "stuck.Stuck | None" = None
+    sensors: "sensors.Sensors | None" = None
 
     def width(self, conditions: int) -> int:
         """The columns of conditions that it takes, for a baseline of this many."""
@@ -41,13 +41,11 @@ class Preprocess(NamedTuple):
 
 
 class State(NamedTuple):
-    """What it takes of a stream's past to read its next row. `repeats` are the stuck sensors'."""
+    """What it takes of a stream's past to read its next row."""
 
     activity: activity.State
-    readings: Float[Array, " channels"] | None = None
     counters: "counters.State | None" = None
-    rounding: "rounding.State | None" = None
-    repeats: Int[Array, " channels"] | None = None
+    sensors: "sensors.State | None" = None
 
 
 class Rows(NamedTuple):
@@ -65,8 +63,7 @@ class Rows(NamedTuple):
         strange: The conditions at which the history has never been, and cannot extrapolate to.
         readings: The responses with none left out.
         turn: What they lack for turning with a direction among the conditions.
-        rounding: The standard deviation that coarse rounding adds to each.
-        stuck: Which are those of a stuck sensor.
+        sensors: Which are rounded or stuck, if that is checked.
     """
 
     conditions: Float[Array, "rows conditions"]
@@ -80,8 +77,7 @@ class Rows(NamedTuple):
     strange: Bool[Array, "rows conditions"]
     readings: Float[Array, "rows channels"]
     turn: Float[Array, "rows channels"] | float
-    rounding: Float[Array, "rows channels"] | None
-    stuck: Bool[Array, "rows channels"] | None
+    sensors: "sensors.Found | None"
 
     @property
     def fresh(self) -> Bool[Array, " rows"]:
@@ -103,12 +99,8 @@ def fit(
 
 def init(parts: Preprocess) -> State:
     """The start of a stream."""
-    state = State(activity.init(), counters=parts.counters and counters.init(parts.counters))
-    if parts.rounding is None:
-        return state
-    nothing = rounding.init(parts.rounding)
-    unknown, none = nothing.evidence + jnp.nan, nothing.decimals.astype(jnp.int32)
-    return state._replace(readings=unknown, rounding=nothing, repeats=none)
+    totals = parts.counters and counters.init(parts.counters)
+    return State(activity.init(), totals, parts.sensors and sensors.init(parts.sensors))
 
 
 def code(
@@ -143,25 +135,14 @@ def scan(
         elapsed = ~(jnp.isnan(given).all(axis=1) & jnp.isnan(raw).all(axis=1))
     elapsed = jnp.broadcast_to(jnp.asarray(elapsed).astype(raw.dtype), len(raw))
     running, fresh = jnp.broadcast_to(jnp.asarray(running, bool), len(raw)), jnp.isinf(elapsed)
-    unused, real = jnp.broadcast_to(unused, raw.shape[1]), elapsed > 0
-    totals, conditions, readings, new, turn = code(parts, state.counters, given, raw, real)
-    state, left_out, coarse, pinned = state._replace(counters=totals), unused[None], None, None
-
-    if parts.rounding and state.rounding and state.readings is not None:
-        last, before = _runs.previous(state.readings, raw, real[:, None])
-        odds, coarse = rounding.scan(
-            parts.rounding, state.rounding, readings, raw, before, running & real
-        )
-        state = state._replace(readings=last, rounding=odds)
-        if parts.stuck and state.repeats is not None:
-            repeats, repeated, pinned = stuck.scan(
-                parts.stuck, state.repeats, raw, before, running & real, fresh, coarse, unused
-            )
-            state, left_out = state._replace(repeats=repeats), left_out | repeated
-
+    totals, conditions, readings, new, turn = code(parts, state.counters, given, raw, elapsed > 0)
+    unused, past, found = jnp.broadcast_to(unused, raw.shape[1]), state.sensors, None
+    if parts.sensors and past:
+        past, found = sensors.scan(parts.sensors, past, raw, readings, running, elapsed, unused)
+    used = jnp.where(unused[None] | (found.repeated if found else False), jnp.nan, readings)
     located = jnp.isfinite(conditions).all(axis=1)
-    conditions, responses, present = wild.clean(conditions, jnp.where(left_out, jnp.nan, readings))
+    conditions, responses, present = wild.clean(conditions, used)
     latest, each = activity.scan(state.activity, responses, present, running, fresh)
     flags = located, present, running, each.running_for, each.repeats > parts.longest_repeat, new
-    rows = Rows(conditions, responses, elapsed, *flags, readings, turn, coarse, pinned)
-    return state._replace(activity=latest), rows
+    rows = Rows(conditions, responses, elapsed, *flags, readings, turn, found)
+    return State(latest, totals, past), rows

@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
 from shelljax.core import _loops, _runs
-from shelljax.core._reductions import row_sum
 
 Cells = Float[Array, "rows channels"]
 # The log odds at which round readings are no chance: once in 10¹¹ cells, or a large fleet's year.
@@ -26,19 +25,21 @@ _SCALING = 2.5e-7
 
 
 class Rounding(NamedTuple):
-    """Each channel's scale and history in its own units, and where its decimal grids lie.
+    """Where each channel's decimal grids lie, from the finest that would add to its noise.
+
+    A reading of the model's is `reading * scales + centres` steps of a grid from zero.
 
     Attributes:
-        decimals: The finest grid that would add to its noise, or -1 if only tens would.
-        phases: The centre's place between two steps of each grid, which takes float64 to find.
-        resolution: The smallest step that it took in the history.
-        span: Its range there.
+        decimals: Those of the finest grid, or -1 if only tens would add to the noise.
+        phases: What `centres` has beyond a whole number, which takes float64 to find.
+        resolution: The smallest step in the history, in steps of the finest grid.
+        span: The history's range, in the channel's own units.
     """
 
     decimals: Int[Array, " channels"]
+    scales: Float[Array, "grids channels"]
+    centres: Float[Array, "grids channels"]
     phases: Float[Array, "grids channels"]
-    centre: Float[Array, " channels"]
-    spread: Float[Array, " channels"]
     resolution: Float[Array, " channels"]
     span: Float[Array, " channels"]
 
@@ -52,79 +53,58 @@ class State(NamedTuple):
 
 def init(rounding: Rounding) -> State:
     """There is no evidence."""
-    return State(jnp.zeros_like(rounding.centre), jnp.zeros(len(rounding.centre), jnp.int8))
+    return State(jnp.zeros_like(rounding.span), jnp.zeros(len(rounding.span), jnp.int8))
 
 
-def _on_grid(
-    rounding: Rounding, readings: Cells, decimals: Int[Array, " channels"]
-) -> tuple[Cells, Cells]:
+def _on_grid(rounding: Rounding, readings: Cells, grid: Array | int = 0) -> tuple[Cells, Cells]:
     """How far each reading is from a step of a grid, and how far a round one may be, in steps."""
-    per_unit = 10.0 ** jnp.arange(MOST_DECIMALS + 1, dtype=readings.dtype)
-    per_unit = per_unit[decimals][None]
-    phase = jnp.take_along_axis(rounding.phases, decimals[None], axis=0)
-    offsets = readings * (rounding.spread[None] * per_unit)
-    steps = jnp.minimum(jnp.abs(offsets + rounding.centre[None] * per_unit), _MOST_STEPS)
-    slack = _SLACK * steps + _SCALING * (jnp.abs(offsets) + jnp.abs(phase))
+    scale, centre, phase = (part[grid][None] for part in rounding[1:4])
+    offsets = readings * scale
+    slack = _SLACK * jnp.minimum(jnp.abs(offsets + centre), _MOST_STEPS)
+    slack += _SCALING * (jnp.abs(offsets) + jnp.abs(phase))
     return jnp.abs(offsets + phase - jnp.round(offsets + phase)), slack
 
 
-def _follow(
-    rounding: Rounding, state: State, readings: Cells, new: Bool[Array, "rows channels"]
-) -> tuple[State, Cells]:
-    finest, read = jnp.maximum(rounding.decimals, 0), jnp.isfinite(readings)
+def suspects(rounding: Rounding, readings: Cells, following: Cells) -> Bool[Array, "rows channels"]:
+    """The round readings that could begin to make a case. Without any, `scan` can be skipped.
 
-    def coarser(turn: Array, fewest: Array) -> Array:
-        decimals = finest.max() - turn
-        off, slack = _on_grid(rounding, readings, jnp.full_like(finest, decimals))
-        return jnp.where((fewest == decimals + 1) & (off <= slack), fewest - 1, fewest)
-
-    # Each reading sheds decimals for as long as it lies on the next coarser grid.
-    fewest = jnp.broadcast_to(rounding.decimals.astype(jnp.int8) + 1, readings.shape)
-    fewest = lax.fori_loop(0, finest.max() + 1, coarser, _loops.varying(fewest))
-    round_ = read & (fewest <= rounding.decimals[None])
-    breaks = read & ~round_
-    decimals = _runs.highest(state.decimals, jnp.where(round_ & new, fewest, 0), breaks)
-
-    coarse = jnp.maximum(rounding.resolution * 10.0 ** finest.astype(readings.dtype), 2 * _SLACK)[
-        None
-    ]
-    chance = jnp.minimum(jnp.maximum(2 * _on_grid(rounding, readings, finest)[1], coarse), 1)
-    odds = jnp.where(round_ & new, -jnp.log(chance), 0)
-    # A channel that hardly moved has but one round reading, which is just what rounding gives.
-    step, moved = (
-        10.0 ** -decimals.astype(readings.dtype),
-        jnp.abs(readings) * rounding.spread[None],
+    One that is plainly no longer round in the `following` row cannot, unless its channel hardly
+    moved in the history.
+    """
+    (off, slack), (next_off, next_slack) = (
+        _on_grid(rounding, one) for one in (readings, following)
     )
-    nearest = (1e-7 * jnp.abs(rounding.centre)[None] < moved) & (moved <= step * (0.5 + _SCALING))
-    odds += jnp.where(round_ & nearest & (decimals > 0) & (rounding.span[None] < step), SURE, 0)
-    # Sums of quarters are exact, so any chunking gives the same.
-    evidence = jnp.minimum(_runs.total(state.evidence, jnp.floor(4 * odds) / 4, breaks), SURE)
-    error = jnp.where(evidence >= SURE, step / (2 * rounding.spread[None]), 0)
-    return State(_runs.last(state.evidence, evidence), _runs.last(state.decimals, decimals)), error
+    goes_on = ~(next_off > next_slack) | (rounding.span < 0.1)[None]
+    return (off <= slack) & goes_on & (rounding.decimals >= 0)[None]
 
 
 def scan(
-    rounding: Rounding, state: State, readings: Cells, raw: Cells, before: Cells, counts: Array
+    rounding: Rounding, state: State, readings: Cells, new: Bool[Array, "rows channels"]
 ) -> tuple[State, Cells]:
-    """The standard deviation that rounding adds to each reading, in the rows that count.
+    """The standard deviation that rounding adds to each reading. Only `new` ones are evidence."""
 
-    A reading is evidence only if its `raw` value differs from the one `before`.
-    """
-    rounding, state, readings, raw, before = lax.stop_gradient(
-        (rounding, state, readings, raw, before)
+    def coarser(grid: Array, passed: Array) -> Array:
+        off, slack = _on_grid(rounding, readings, grid)
+        return passed + ((passed == grid) & (off <= slack) & (grid <= rounding.decimals)[None])
+
+    # Each reading sheds decimals for as long as it lies on the next coarser grid.
+    none, finest = jnp.zeros(readings.shape, jnp.int8), rounding.decimals[None]
+    passed = lax.fori_loop(0, finest.max() + 1, coarser, _loops.varying(none))
+    round_, breaks = passed > 0, jnp.isfinite(readings) & (passed == 0)
+    decimals = _runs.highest(
+        state.decimals, jnp.where(round_ & new, finest + 1 - passed, 0), breaks
     )
 
-    def counted() -> Cells:
-        return jnp.where(counts[:, None], readings, jnp.nan)
-
-    # The sums can be skipped if each round reading is followed by one that plainly is not. Only in
-    # a channel that hardly moved can one reading leave no doubt by itself.
-    off, slack = _on_grid(rounding, counted(), jnp.maximum(rounding.decimals, 0))
-    goes_on = jnp.pad(~(off > slack)[1:], ((0, min(len(raw), 1)), (0, 0)), constant_values=True)
-    alone = (rounding.span < 0.1)[None] & (readings != 0)
-    suspects = (off <= slack) & ((raw != before) & goes_on | alone) & (rounding.decimals >= 0)[None]
-    return _loops.only_if(
-        row_sum(suspects.astype(jnp.int32)).any() | (state.evidence > 0).any(),
-        lambda: _follow(rounding, state, counted(), raw != before),
-        (state._replace(decimals=jnp.zeros_like(state.decimals)), jnp.zeros_like(readings)),
-    )
+    least = jnp.maximum(rounding.resolution, 2 * _SLACK)[None]
+    chance = jnp.minimum(jnp.maximum(2 * _on_grid(rounding, readings)[1], least), 1)
+    odds = jnp.where(round_ & new, -jnp.log(chance), 0)
+    # A channel that hardly moved has but one round reading, which is just what rounding gives.
+    step = 10.0 ** -decimals.astype(readings.dtype)
+    unit = rounding.scales[:1] * 10.0 ** -finest.astype(readings.dtype)
+    nearest = jnp.abs(readings * rounding.scales[:1]) > 1e-7 * jnp.abs(rounding.centres[:1])
+    nearest &= (jnp.abs(readings) * unit <= step * (0.5 + _SCALING)) & (rounding.span[None] < step)
+    odds += jnp.where(round_ & nearest & (decimals > 0), SURE, 0)
+    # Sums of quarters are exact, so any chunking gives the same.
+    evidence = jnp.minimum(_runs.total(state.evidence, jnp.floor(4 * odds) / 4, breaks), SURE)
+    error = jnp.where(evidence >= SURE, step / (2 * unit), 0)
+    return State(_runs.last(state.evidence, evidence), _runs.last(state.decimals, decimals)), error

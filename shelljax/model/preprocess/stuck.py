@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from shelljax.core import _loops, _runs
-from shelljax.core._reductions import row_sum
+from shelljax.core import _runs
 
 Cells = Float[Array, "rows channels"]
 
@@ -49,27 +48,15 @@ def repeats(
     return _runs.count(start, repeated, ends)
 
 
-def scan(
-    stuck: Stuck,
-    state: Int[Array, " channels"],
-    readings: Cells,
-    before: Cells,
-    counts: Bool[Array, " rows"],
-    fresh: Bool[Array, " rows"],
-    rounding: Cells,
-    muted: Bool[Array, " channels"],
-) -> tuple[Array, Bool[Array, "rows channels"], Bool[Array, "rows channels"]]:
-    """The counts after the last row, the readings that are not to be scored, and the stuck ones."""
-    watched = (stuck.most < _runs.NEVER) & ~muted
+def watched(stuck: Stuck, muted: Bool[Array, " channels"]) -> Bool[Array, " channels"]:
+    """The channels that can be found stuck."""
+    return (stuck.most < _runs.NEVER) & ~muted
 
-    def follow() -> tuple[Array, Array, Array]:
-        # A rounded reading repeats as it never did in the history.
-        restarts = fresh[:, None] | (rounding > 0)
-        each = repeats(state, readings, before, counts, restarts, stuck.rests) * watched[None]
-        low, high, zero = stuck.ends[:, None]
-        free = (readings > low) & (readings < high) & (readings != zero)
-        return _runs.last(state, each), free & (each > stuck.usual[None]), each > stuck.most[None]
 
-    none = jnp.zeros(readings.shape, bool)
-    same = row_sum(((readings == before) & watched[None]).astype(jnp.int32))
-    return _loops.only_if(same.any() | state.any(), follow, (state, none, none))
+def verdicts(
+    stuck: Stuck, readings: Cells, counts: Int[Array, "rows channels"]
+) -> tuple[Array, Array]:
+    """Which readings have repeated too often to be scored, and which sensors are stuck."""
+    low, high, zero = stuck.ends[:, None]
+    free = (readings > low) & (readings < high) & (readings != zero)
+    return free & (counts > stuck.usual[None]), counts > stuck.most[None]

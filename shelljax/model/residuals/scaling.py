@@ -42,13 +42,14 @@ class Setting(NamedTuple):
 class Readings(NamedTuple):
     """Rows to standardize. Those that are not `present` become 0.
 
-    `rounding` is as in the `Setting`, for single readings.
+    `rounding` is as in the `Setting`, for single readings. Only `coarse` rows have any.
     """
 
     responses: Float[Array, "rows channels"]
     present: Bool[Array, " rows"]
     expected: Expected
     rounding: Float[Array, "rows channels"] | None = None
+    coarse: Bool[Array, " rows"] | None = None
 
 
 class Doubts(NamedTuple):
@@ -111,10 +112,8 @@ def standardize(
 
 def apply(setting: Setting, readings: Readings) -> Scaled:
     """Standardize the rows, with their allowance for extrapolation."""
-    (config, baseline, precision, _, jump, rounding), (responses, present, expected, own) = (
-        setting,
-        readings,
-    )
+    config, baseline, precision, _, jump, rounding = setting
+    responses, present, expected, own, _ = readings
     rounding = (
         jnp.atleast_2d(rounding) if own is None else jnp.maximum(own, jnp.atleast_2d(rounding))
     )

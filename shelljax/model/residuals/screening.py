@@ -73,7 +73,8 @@ def _in_full(shared: tuple[Setting, Whitening], readings: Readings) -> tuple:
 
 def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tuple, Array]:
     """`_in_full` for complete rows within the history's conditions, and which rows are not such."""
-    ((config, baseline, *_), whitening), (responses, present, expected, rounding) = shared, readings
+    (setting, whitening), (responses, present, expected, _, coarse) = shared, readings
+    config, baseline = setting.config, setting.baseline
     scatter, errors = prediction.scatter(baseline, expected), responses - expected.mean
     units = jnp.where(baseline.constant[None], 0, lax.rsqrt(scatter))
     # A cell that is missing, wild, or constant and now moved, leaves a NaN in its row's length.
@@ -90,14 +91,14 @@ def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tu
     unfamiliar = doubt > scaling.GUESSED * jnp.sum(~baseline.constant)
     unfamiliar |= extrapolation.out_of_reach(config, baseline, expected)
     doubts = Doubts(
-        zeros, unfamiliar, zeros > 0, ones, dict.fromkeys(shared[0].variance_ratios, ones)
+        zeros, unfamiliar, zeros > 0, ones, dict.fromkeys(setting.variance_ratios, ones)
     )
 
     special = jnp.isnan(plain) | (expected.remoteness > baseline.edge)
     special |= baseline.unseen.any(axis=1)[expected.cluster]
-    special |= jnp.any(jnp.greater(shared[0].rounding, 0))
-    if rounding is not None:
-        special |= (rounding > 0).any(axis=1)
+    special |= jnp.any(jnp.greater(setting.rounding, 0))
+    if coarse is not None:
+        special |= coarse
     if expected.delay is not None:
         special |= (expected.delay.variance > _NEGLIGIBLE * scatter).any(axis=1)
     seen = jnp.broadcast_to(~baseline.dropped[None], values.shape)

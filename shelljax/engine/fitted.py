@@ -50,6 +50,11 @@ class Fitted:
         return {name: position for position, name in enumerate(self.assets)}
 
     @cached_property
+    def kept(self) -> dict[str, Program]:
+        """Programs whose shapes never change, and which run too briefly to look up each time."""
+        return {}
+
+    @cached_property
     def bounds(self) -> Bounds:
         """Whether each model is fitted, its limits, and its conditions' ranges."""
         ok, row, trend, ranges = self.fetch(

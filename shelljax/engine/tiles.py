@@ -1,5 +1,6 @@
 """Run a pure function over many assets and rows, in tiles of a few fixed shapes."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -90,12 +91,12 @@ def cut(
             return resident.cut(
                 fitted.devices, there, members, window, by_slot, max(width, columns)
             )
-        whole = np.empty((len(members), rows, max(width, columns)), np.float32)
+        whole = _aligned(len(members), rows, max(width, columns))
         out, whole[..., columns:] = whole[..., :columns], np.nan
         out[members < 0] = np.nan
         for slot, member, part in _pieces(stack, slots, chosen, window):
             asset: Any = batch.assets[member]
-            if (np.diff(asset) == 1).all():
+            if len(asset) == 1 or (np.diff(asset) == 1).all():
                 asset = slice(asset[0], asset[-1] + 1)  # A view, where an index would copy.
             centre, spread = scale.centre[asset, None], scale.spread[asset, None]
             to_device(part, centre, spread, out[slot, : part.shape[1]])
@@ -117,12 +118,18 @@ def cut(
     )
 
 
+def _aligned(*shape: int) -> np.ndarray:
+    """An empty array that starts at a multiple of 64 bytes, which JAX takes without a copy."""
+    spare = np.empty(math.prod(shape) + 16, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][: len(spare) - 16].reshape(shape)
+
+
 def _pieces(
     stack: Stack, slots: np.ndarray, members: np.ndarray, window: slice
 ) -> list[tuple[slice, slice, np.ndarray]]:
     """Views of the members' rows, in runs as long as both slots and members are consecutive."""
     breaks = np.arange(1, len(slots))
-    if isinstance(stack, np.ndarray):
+    if isinstance(stack, np.ndarray) and len(breaks):
         breaks = breaks[(np.diff(slots) != 1) | (np.diff(members) != 1)]
     pieces = []
     for first, stop in zip([0, *breaks], [*breaks, len(slots)], strict=True):

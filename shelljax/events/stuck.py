@@ -12,6 +12,8 @@ def follow(stream: Stream, batch: Batch, cells: np.ndarray) -> tuple[Stuck, np.n
 
     `cells` lists the member, the row and the channel of each stuck reading.
     """
+    if not len(cells) and not len(stream.stuck.asset):
+        return stream.stuck, np.zeros(0, bool)
     carried = take(stream.stuck, np.isin(stream.stuck.asset, batch.assets))
     silent = np.isin(carried.asset, batch.assets[batch.lengths == 0])
     if not len(cells):

@@ -72,18 +72,21 @@ def follow(
     stream: Stream, state: State, batch: Batch, verdicts: Verdicts, rules: Rules
 ) -> tuple[Stream, EventTable, np.ndarray]:
     """The stream after the batch, its assets' events, and which of those are still open."""
-    dealt, judged = _deal(stream.open, batch, verdicts, rules)
-    members = np.array([member for member, _, _ in dealt], int)
-    causes, still_open = [one[1] for one in dealt], np.array([one[2] for one in dealt], bool)
-    table = _tabulate(stream, batch, verdicts, causes, judged[members])
-
     rows, last_time = stream.rows.copy(), stream.last_time.copy()
     rows[batch.assets] += batch.lengths
     if batch.time is not None:
         latest = np.fmax.reduce(batch.padded_time(), axis=1, initial=NO_TIME)
         last_time[batch.assets] = np.fmax(last_time[batch.assets], latest)
+    if not len(verdicts.details.row) and not len(stream.open.spans.asset):
+        after = stream._replace(state=state, rows=rows, last_time=last_time)
+        return after, stream.open, np.zeros(0, bool)
+
+    routed, scored = _route(stream.open, batch, verdicts, rules)
+    members = np.array([member for member, _, _ in routed], int)
+    causes, still_open = [one[1] for one in routed], np.array([one[2] for one in routed], bool)
+    table = _tabulate(stream, batch, verdicts, causes, scored[members])
     others = take(stream.open, ~np.isin(stream.open.spans.asset, batch.assets))
-    going = [(m, c, s) for (m, c, on), s in zip(dealt, table.spans.start, strict=True) if on]
+    going = [(m, c, s) for (m, c, on), s in zip(routed, table.spans.start, strict=True) if on]
     recent = behaviour.follow(stream.behaviour, going, batch, verdicts.details, rules.models)
     going_on = join([others, take(table, still_open)])
     closed = stream.closed
@@ -94,15 +97,15 @@ def follow(
     return after, take(table, order), still_open[order]
 
 
-def _deal(
+def _route(
     carried: EventTable, batch: Batch, verdicts: Verdicts, rules: Rules
 ) -> tuple[list[tuple[int, Cause, bool]], np.ndarray]:
-    """Each event's member, its cause and whether it stays open; and each member's judged rows."""
-    details, judged = verdicts.details, ~np.isnan(verdicts.severity)
+    """Each event's member, its cause and whether it stays open; and each member's scored rows."""
+    details, scored = verdicts.details, ~np.isnan(verdicts.severity)
     at = details.member, details.row
     if batch.elapsed is not None and (outages := np.isinf(batch.elapsed)).any():
-        judged = judged + outages * FOR_EVER
-    clock = np.cumsum(judged, axis=1)[at]
+        scored = scored + outages * FOR_EVER
+    clock = np.cumsum(scored, axis=1)[at]
     centre = rules.models.conditions.centre[batch.assets[details.member]]
     conditions = np.clip(details.conditions - centre, -1e100, 1e100)
     trail = Trail(clock, conditions, details.excess, details.shows)
@@ -132,11 +135,11 @@ def _deal(
         lasting = {channels[cell] for cell in range(a, b) if lasts[cell]}
         routers[member].take(line, tick, channels[a:b], lasting, lead)
 
-    counts, dealt = judged.sum(axis=1), []
+    counts, routed = scored.sum(axis=1), []
     for member, router in routers.items():
         going = router.finish(int(counts[member]))
-        dealt += [(member, cause, cause in going) for cause in router.all]
-    return dealt, counts
+        routed += [(member, cause, cause in going) for cause in router.all]
+    return routed, counts
 
 
 def _tabulate(

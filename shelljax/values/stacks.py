@@ -17,6 +17,8 @@ def join(stacks: Sequence[PyTree]) -> PyTree:
     """Stacks end to end. Models with fewer clusters get empty ones, which are all zeros."""
 
     def one(*leaves: np.ndarray) -> np.ndarray:
+        if len({leaf.shape[1:] for leaf in leaves}) == 1:
+            return np.concatenate(leaves, dtype=leaves[0].dtype, casting="unsafe")
         shape = np.max([leaf.shape for leaf in leaves], axis=0)[1:].tolist()
         joined = np.zeros((sum(map(len, leaves)), *shape), leaves[0].dtype)
         start = 0

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from shelljax.model import monitor
+from shelljax.model.diagnosis.faults import SUMS
 from shelljax.values.batch import NO_TIME, Columns
 from shelljax.values.clock import Clock
 from shelljax.values.scale import Scale
@@ -281,6 +282,14 @@ class Details(NamedTuple):
     shows: np.ndarray
     lasts: np.ndarray
     likeness: np.ndarray
+
+    @classmethod
+    def none(cls, columns: Columns, faults: int) -> "Details":
+        """No row."""
+        rows, y = np.zeros(0, int), np.zeros((0, len(columns.responses.names)), np.float32)
+        x, flags = np.zeros((0, len(columns.conditions.sources))), y > 0
+        codes, sums = y.astype(np.int8), np.zeros((0, faults, SUMS))
+        return cls(rows, rows, x, y, rows, y, y, y, codes, flags, flags, sums)
 
 
 class Verdicts(NamedTuple):

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shelljax.core import metric
 from shelljax.engine import tiles
 from shelljax.engine.fitted import Fitted
 from shelljax.engine.programs import Program, over_assets
@@ -22,6 +21,8 @@ from shelljax.values.state import Peaks
 
 # The peaks that one call explains on each device.
 _PEAKS = 8
+# Up to this many channels, unoptimized code explains a peak in a fraction of a millisecond.
+_NARROW = 32
 
 
 def start(fitted: Fitted) -> monitor.State:
@@ -122,7 +123,7 @@ def _blaming(fitted: Fitted) -> Program:
     return Program(
         fitted.devices,
         tiles.picking(_blame),
-        "least" if fitted.width <= metric.DENSE_CHANNELS else "usual",
+        "least" if fitted.width <= _NARROW else "usual",
     )
 
 

@@ -134,7 +134,23 @@ def updates(_):
     yield "`update` with one row of 24 channels, 1,000 times", _warm(stream, 2)
 
 
-PROBES = {probe.__name__: probe for probe in (first, second, commands, fits, scores, updates)}
+def files(folder):
+    sys.path.append(str(ROOT))
+    from bench import commands
+
+    frame, model = commands.simulated(7400), folder / "model.shell"
+    frame.write_csv(history := folder / "history.csv")
+    commands.measure("fit", history, "--conditions", ",".join(frame.columns[:4]), "-o", model)
+    # The shorter file fills the cache.
+    for rows in (10**6, 10**7):
+        commands.repeat(frame, rows, new := folder / "new.csv")
+        seconds, _ = commands.measure("score", model, new, "-o", folder / "scores.csv")
+    yield "`shelljax score -o`, 10 million rows of (4, 7)", seconds
+
+
+PROBES = {
+    probe.__name__: probe for probe in (first, second, commands, fits, scores, updates, files)
+}
 
 
 def _run(probe, tree, folder):

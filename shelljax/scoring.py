@@ -125,9 +125,9 @@ def score(
     batch, copies, latest, warnings = take_in(fitted, before, given)
     for warning in warnings:
         warn(warning)
+    rules = tracking.Rules(fitted.options.event_gap, fitted.bounds.ranges, fitted.models)
     state, verdicts = scoring.score(fitted, before.state, batch, before.open.spans.asset)
     _warn_of_findings(fitted, before, given, read_as, verdicts)
-    rules = tracking.Rules(fitted.options.event_gap, fitted.bounds.ranges, fitted.models)
     after, *events = tracking.follow(before, state, batch, verdicts, rules)
     pinned, still_stuck = stuck.follow(before, given, verdicts.stuck)
 

@@ -30,6 +30,7 @@ def leak(metric: Metric, own: Rows) -> tuple[Rows, Rows]:
     return whitened, adjust(metric, whitened)
 
 
+@jax.jit
 def split(metric: Metric, adjusted: Rows, limits: Float[Array, " channels"]) -> tuple[Rows, Rows]:
     """Split adjusted residuals into the channels' `own` faults, and what is `left` without them.
 

@@ -12,6 +12,8 @@ from shelljax.core import _loops
 
 # A block of this many rows and 100 channels stays in a CPU's fastest cache.
 _BLOCK = 64
+# With fewer cells than this, all the rows cost less than picking some, and compile sooner.
+_FEWEST_CELLS = 2**15
 
 Rowwise = Callable[[PyTree, PyTree], PyTree]
 
@@ -20,7 +22,7 @@ def screened(quick: Rowwise, exact: Rowwise) -> Rowwise:
     """`exact(shared, rows)`, by way of a cheaper form that is right for most rows.
 
     `quick(shared, rows)` gives the same results, and a `need` that is above 0 in the rows where
-    they cannot be trusted. Only a CPU gains by it, and only with more than one block of rows.
+    they cannot be trusted. Only a CPU gains by it, and only with many rows.
     """
 
     def screen(shared: PyTree, rows: PyTree) -> PyTree:
@@ -30,7 +32,7 @@ def screened(quick: Rowwise, exact: Rowwise) -> Rowwise:
     either = _loops.by_platform(screen, exact)
 
     def run(shared: PyTree, rows: PyTree) -> PyTree:
-        return (either if len(jax.tree.leaves(rows)[0]) > _BLOCK else exact)(shared, rows)
+        return (exact if _few(rows) else either)(shared, rows)
 
     return run
 
@@ -46,9 +48,14 @@ def on_rows(
     """
     given = lax.stop_gradient((shared, rows, need.astype(jnp.float32), usual))
     whole, blocks = partial(_all_or_none, function), partial(_in_blocks, function)
-    if len(need) <= _BLOCK:
+    if _few(rows):
         return _with_gradient_of(usual, whole(*given))
     return _with_gradient_of(usual, _loops.choose(*given, cpu=blocks, default=whole))
+
+
+def _few(rows: PyTree) -> bool:
+    leaves = jax.tree.leaves(rows)
+    return len(leaves[0]) <= _BLOCK or max(leaf.size for leaf in leaves) < _FEWEST_CELLS
 
 
 def _all_or_none(

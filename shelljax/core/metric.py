@@ -162,6 +162,7 @@ def whiten(
     return on_rows(lambda m, rows: marginalize(m, *rows), metric, (whitened, trust), need, whitened)
 
 
+@jax.jit
 def marginalize(
     metric: Metric, whitened: Float[Array, "rows channels"], trust: Float[Array, "rows channels"]
 ) -> Float[Array, "rows channels"]:

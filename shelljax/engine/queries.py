@@ -13,7 +13,6 @@ from shelljax.engine.fitted import Fitted
 from shelljax.engine.programs import Program, over_assets
 from shelljax.model import _step, baseline, monitor
 from shelljax.model.diagnosis import channels
-from shelljax.model.preprocess import Preprocess
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import to_device
 from shelljax.values.stacks import take
@@ -56,9 +55,7 @@ def _by_channel(model: monitor.Model, state: monitor.State, *rows: jax.Array) ->
 
 def _blame(model: monitor.Model, *peak: jax.Array) -> tuple[jax.Array, ...]:
     conditions, responses, expected, evidence, excess, view = peak
-    # A peak's conditions and responses are the model's own already.
-    model = model._replace(preprocess=Preprocess(model.preprocess.longest_repeat))
-    steady, _, band = (part[0] for part in monitor.predict(model, conditions[None]))
+    steady, _, band = (part[0] for part in channels.healthy(model, conditions[None]))
     # A peak from a file of format 1 has no expectation of its own, and its model has no lags.
     expected = jnp.where(jnp.isnan(expected), steady, expected)
     departure = channels.departure(model, responses - expected, band, excess, view)

@@ -127,8 +127,9 @@ def _whiten(
     config: Config, history: History, fitted: Crossfit, channels: ArrayLike
 ) -> tuple[Crossfit, Whitening, HeldOut]:
     normal, expected, kept = fitted
-    ratios = charts.variance_ratios(config, {})
-    whitened = residuals.fit(config, normal, history, expected, kept, channels, ratios)
+    whitened = residuals.fit(
+        config, normal, history, expected, kept, channels, charts.names(config)
+    )
     # The edge is set afterwards, so held-out rows get no allowance. They lie beside rows that were
     # fitted, and limits that excused the few far ones proved too low for later rows.
     if _config.takes(config, "extrapolation"):

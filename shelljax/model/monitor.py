@@ -16,14 +16,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops, shell
-from shelljax.core._numerics import sqrt
 from shelljax.model import _step
 from shelljax.model import limits as _limits
 from shelljax.model._config import Config
 from shelljax.model._fit import fit
 from shelljax.model._model import Info, Model, State, Status, Summary
 from shelljax.model._step import init
-from shelljax.model.baseline import extrapolation, prediction
 from shelljax.model.diagnosis import channels
 from shelljax.model.diagnosis.channels import ByChannel, blame
 from shelljax.model.diagnosis.signatures import learn_fault
@@ -135,12 +133,9 @@ def predict(model: Model, conditions: Float[Array, "rows conditions"]) -> Predic
     normal = model.baseline
     plain = model._replace(preprocess=model.preprocess._replace(sensors=None))
     _, rows = _step.read(plain, conditions, jnp.zeros((len(conditions), len(normal.floor))))
-    expected = prediction.at(normal, rows.conditions)
-    known = rows.located[:, None] & model.summary.ok
-    known &= ~normal.dropped[None] & ~normal.unseen[expected.cluster]
-    band = sqrt(extrapolation.scatter(normal, expected, model.whitening.metric.precision))
-    parts = Prediction(expected.mean + rows.turn, sqrt(expected.variance), band)
-    return jax.tree.map(lambda part: jnp.where(known, part, jnp.nan), parts)
+    mean, error, band = channels.healthy(model, rows.conditions)
+    parts = Prediction(mean + rows.turn, error, band)
+    return jax.tree.map(lambda part: jnp.where(rows.located[:, None], part, jnp.nan), parts)
 
 
 def explain(

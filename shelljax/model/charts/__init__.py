@@ -85,8 +85,8 @@ def severity(limit: Limit, statistic: Array, sigma_m: Array) -> Float[Array, " r
 
 
 def variance_ratios(config: Config, charts: Mapping[str, PyTree]) -> dict[str, Array]:
-    """The share of the noise's variance that is left in each moving average.
-
-    Before the charts are fitted, the noise is taken for white.
-    """
-    return {"mewma": mewma.variance_ratio(config), "ewma": ewma.variance_ratio(charts.get("ewma"))}
+    """The share of the noise's variance that is left in each moving average."""
+    ratios = {"mewma": mewma.variance_ratio(config)}
+    if "ewma" in charts:
+        ratios["ewma"] = jnp.minimum(charts["ewma"].deviation, 1) ** 2
+    return ratios

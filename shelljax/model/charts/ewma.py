@@ -41,18 +41,11 @@ class Trace(NamedTuple):
     average: Average
 
 
-def variance_ratio(chart: Spread | None) -> Array:
-    """The share of the noise's variance that is left in the average: as fitted, or if white."""
-    return (
-        jnp.asarray(1 / (2 * _SPAN - 1)) if chart is None else jnp.minimum(chart.deviation, 1) ** 2
-    )
-
-
 def white_variance(held_out: HeldOut) -> Float[Array, " channels"]:
     """The variance of the average of white noise, with the error of the fit's own mean."""
     rows = held_out.residuals
     count = jnp.sum(rows.counts[:, None] & rows.seen, axis=0).astype(rows.sizes.length.dtype)
-    share = variance_ratio(None) + 2 / jnp.maximum(count, 1)
+    share = 1 / (2 * _SPAN - 1) + 2 / jnp.maximum(count, 1)
     return channelwise.mean_square(rows.adjusted, held_out) * share
 
 

@@ -11,7 +11,7 @@ from shelljax.core._numerics import ratio, sqrt
 from shelljax.model import _step, limits, residuals
 from shelljax.model._model import Model
 from shelljax.model._step import Scored
-from shelljax.model.baseline import Expected, extrapolation
+from shelljax.model.baseline import Expected, extrapolation, prediction
 from shelljax.model.charts import channelwise, ewma, mewma
 from shelljax.model.charts.protocol import NEVER
 from shelljax.model.preprocess import Rows
@@ -134,6 +134,15 @@ def attribute(model: Model, found: Charted) -> Attribution:
     chart = jnp.where(spikes, SHEWHART, jnp.where(sharper, EWMA_DIFFERENCE, EWMA)).astype(jnp.int8)
     shows = jnp.sign(excess) * adjusted > upper[EWMA:].min(axis=0)[None]
     return Attribution(adjusted, excess, chart, shows, lasts)
+
+
+def healthy(model: Model, conditions: Float[Array, "rows conditions"]) -> tuple[Cells, ...]:
+    """The steady state, its standard error, and a healthy row's band; NaN where not known."""
+    normal, expected = model.baseline, prediction.at(model.baseline, conditions)
+    scatter = extrapolation.scatter(normal, expected, model.whitening.metric.precision)
+    known = model.summary.ok & ~normal.dropped[None] & ~normal.unseen[expected.cluster]
+    parts = expected.mean, sqrt(expected.variance), sqrt(scatter)
+    return tuple(jnp.where(known, part, jnp.nan) for part in parts)
 
 
 def by_channel(model: Model, scored: Scored) -> ByChannel:

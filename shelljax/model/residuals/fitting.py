@@ -1,5 +1,6 @@
 """Learn the whitening from a history's held-out residuals."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -72,11 +73,11 @@ def fit(
     expected: Expected,
     kept: Bool[Array, "folds rows"],
     channels: ArrayLike,
-    variance_ratios: dict[str, Array],
+    averages: Iterable[str],
 ) -> tuple[Whitening, HeldOut]:
     """Learn from what the other folds `expected` of the `kept` rows, and whiten them all.
 
-    Channels past the first `channels` are padding.
+    Channels past the first `channels` are padding. `averages` names the charts that average rows.
     """
     (_, responses, valid, _), expected, kept = jax.tree.map(
         in_time_order, (history, expected, kept)
@@ -86,7 +87,7 @@ def fit(
         config, baseline, responses - expected.mean, expected, kept, real
     )
     readings = scaling.Readings(responses, valid, expected)
-    setting = scaling.Setting(config, baseline, whole.precision, variance_ratios)
+    setting = scaling.Setting(config, baseline, whole.precision, {})
     scaled = scaling.apply(setting, readings)
     whitened = jax.vmap(whiten)(others, jax.tree.map(in_folds, scaled))
     adjusted = in_time_order(jax.vmap(_adjusted.adjust)(others, whitened))
@@ -103,7 +104,8 @@ def fit(
     shares = masked_mean(weighted**2, counted & kept[:, None], 0)
     whitening = Whitening(whole, damping[FOLDS], shares, jnp.where(top > 0, 1.5 * top, 1))
     sizes, never = measure(config, whitening, scaled, weighted), jnp.zeros_like(kept)
+    doubts = scaling.Doubts.none(scaled.doubts.sigma_m, averages)
     residuals = Residuals(
-        in_time_order(whitened), scaled.seen, sizes, scaled.doubts, weighted, adjusted, kept, never
+        in_time_order(whitened), scaled.seen, sizes, doubts, weighted, adjusted, kept, never
     )
     return whitening, HeldOut(residuals, valid, real, floor)

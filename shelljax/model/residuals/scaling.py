@@ -1,5 +1,6 @@
 """Standardized residuals: each reading less its expected value, in standard deviations."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -69,6 +70,12 @@ class Doubts(NamedTuple):
     widened: Bool[Array, " rows"]
     stretch: Float[Array, " rows"]
     weights: dict[str, Float[Array, " rows"]]
+
+    @classmethod
+    def none(cls, sigma_m: Float[Array, " rows"], averages: Iterable[str]) -> "Doubts":
+        """Those of rows that get no allowance."""
+        ones, never = jnp.ones_like(sigma_m), jnp.zeros(sigma_m.shape, bool)
+        return cls(sigma_m, never, never, ones, dict.fromkeys(averages, ones))
 
 
 class Scaled(NamedTuple):

@@ -110,12 +110,11 @@ def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tu
     whitened = metric.whiten_complete(learned, values)
     squares = (whitened * weights[None]) ** 2
     (square,), (peak,) = row_sums((squares,), (squares,))
-    zeros, ones = jnp.zeros_like(square), jnp.ones_like(square)
     doubt = row_sum(jnp.where(baseline.constant[None], 0, expected.variance / scatter))
     unfamiliar = doubt > scaling.GUESSED * jnp.sum(~baseline.constant)
     unfamiliar |= extrapolation.out_of_reach(config, baseline, expected)
-    doubts = Doubts(
-        zeros, unfamiliar, zeros > 0, ones, dict.fromkeys(setting.variance_ratios, ones)
+    doubts = Doubts.none(jnp.zeros_like(plain), setting.variance_ratios)._replace(
+        unfamiliar=unfamiliar
     )
 
     special = ~jnp.isfinite(plain) | (expected.remoteness > baseline.edge)

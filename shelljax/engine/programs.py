@@ -86,24 +86,32 @@ def _tracing_quickly() -> Iterator[None]:
 
 
 def cpu_options(effort: Effort) -> dict[str, Any]:
-    """How XLA compiles for a CPU: with no optimization, with the passes that pay, or with all."""
+    """How XLA compiles for a CPU. docs/architecture.md gives what each option gains.
+
+    "least" does not optimize, "usual" runs the passes that pay, and "full" runs them all. "bulk" is
+    for many like calls at once, one on each core.
+    """
     # Programs compile side by side already, and each further piece costs time and mappings.
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
-    # Without this, a processor with AVX-512 is used at half its width.
-    options["xla_cpu_prefer_vector_width"] = 512
     if effort == "full":
         return options
     options["xla_backend_optimization_level"] = int(effort != "least")
     options["xla_llvm_disable_expensive_passes"] = True
     if effort == "bulk":
-        # Each core has a tile of its own, so sharing out single operations only adds waiting.
+        # Without this, a processor with AVX-512 is used at half its width.
+        options["xla_cpu_prefer_vector_width"] = 512
+        # Each core has a call of its own, so sharing out single operations only adds waiting.
         options["xla_cpu_multi_thread_eigen"] = False
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    # JAX 0.10 still has XLA's older CPU code generator, which compiles in half the time.
     if jax.__version_info__[:2] == (0, 10):
+        # The older code generator compiles in half the time, but does not vectorize in place.
         options["xla_cpu_use_fusion_emitters"] = effort == "bulk"
-        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+        if effort != "bulk":
+            # It compiles each level of a tree of sums apart. Long sums go to a library in any case.
+            options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+        else:
+            options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+            options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options
 
 

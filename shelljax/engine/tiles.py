@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from shelljax.engine import resident
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import LARGE_JOB, Program, over_assets
+from shelljax.engine.programs import LARGE_JOB, Effort, Program, over_assets
 from shelljax.model.monitor import Model
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import Scale, to_device
@@ -22,6 +22,8 @@ _LENGTHS = {1: 0, 64: 3, 1024: 257, 4096: 3073}
 # On a CPU a tile's intermediate arrays should stay in the cache. In bulk work that counts for less
 # than the cost of a call, so a tile then takes any power of two of rows, up to twice as many cells.
 _CPU_CELLS = 2**18
+# Unoptimized code takes under a millisecond for this many, and compiles in half the time.
+_FEW_CELLS = 2**14
 
 
 class Tile(NamedTuple):
@@ -56,6 +58,12 @@ def _shape(fitted: Fitted, rows: int, length: int | None, bulk: bool) -> tuple[i
             length = max(length, 1 << min(rows, affordable or 1).bit_length() - 1)
     weight = length + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
     return min(max(affordable // weight, 1), fitted.devices.per_device(len(fitted.assets))), length
+
+
+def effort(fitted: Fitted, rows: int) -> Effort:
+    """How far to optimize a call on this many rows in all. A few run in no time either way."""
+    _, clusters, channels = fitted.model.baseline.noise.shape
+    return "least" if rows * (clusters + channels) <= _FEW_CELLS else "usual"
 
 
 def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
@@ -167,7 +175,9 @@ def sweep(
     devices, lengths = fitted.devices, batch.lengths
     large = length is None and lengths.sum() * fitted.width > LARGE_JOB
     size, rows = _shape(fitted, int(lengths.max()), length, large)
-    call = Program(devices, picking(function), "bulk" if large else "usual", meanwhile)
+    call = Program(
+        devices, picking(function), "bulk" if large else effort(fitted, size * rows), meanwhile
+    )
     per_device = devices.per_device(len(fitted.assets))
 
     def work(members: np.ndarray) -> tuple[np.ndarray, PyTree]:

@@ -486,8 +486,8 @@ class Fleet:
     def _forget_order(self) -> None:
         """Take no sensor for stuck, since the rows to come have no order."""
         models = self._live.fitted.on_host()
-        never = np.full_like(models.habits.most_repeats, NEVER)
-        models = models._replace(habits=models.habits._replace(most_repeats=never))
+        never = np.full_like(models.profile.most_repeats, NEVER)
+        models = models._replace(profile=models.profile._replace(most_repeats=never))
         self._start(self._live.fitted.holding(models))
 
     def _start(self, fitted: Fitted) -> Self:

@@ -15,7 +15,7 @@ from shelljax.prepare import coding, kinds, spells, sticking
 from shelljax.values import clock, scale
 from shelljax.values.batch import NO_TIME, Columns, History
 from shelljax.values.stacks import join, put_back, take
-from shelljax.values.state import Habits, Learning, Models, Spells
+from shelljax.values.state import Learning, Models, Profile, Spells
 
 # Each is a start, a stop and a channel.
 Found = list[tuple[int, int, int]]
@@ -40,8 +40,8 @@ def _listed(history: History, found: Found, stuck: bool) -> Spells:
     return Spells(first, last - first + 1, *times, channel, np.full(len(start), stuck))
 
 
-def code(options: Options, columns: Columns, history: History) -> tuple[History, Habits]:
-    """One asset's history as the model takes it, and its habits, with an asset axis."""
+def code(options: Options, columns: Columns, history: History) -> tuple[History, Profile]:
+    """One asset's history as the model takes it, and its profile, with an asset axis."""
     (x, y, kept, *_), channels, gaps = (
         history,
         columns.responses,
@@ -60,21 +60,21 @@ def code(options: Options, columns: Columns, history: History) -> tuple[History,
     ends = y.min(0, where=read, initial=np.inf), y.max(0, where=read, initial=-np.inf)
     modes, extent = np.zeros(len(columns.conditions.sources), bool), np.stack(ends, 1).astype(float)
     unturned = np.zeros(y.shape[1]), np.full(y.shape[1], -1)
-    habits = Habits(modes, *unturned, usual, most, rests, extent, _listed(history, stuck, True))
+    profile = Profile(modes, *unturned, usual, most, rests, extent, _listed(history, stuck, True))
 
     pace = np.ones(len(y))
     if any(part.counters for part in columns):
         seconds = clock.seconds_since(history.time[None], np.full(1, NO_TIME))[0]
         pace = np.where(gaps, np.inf, seconds / clock.measure(history)[0].interval)
-    coded = preprocessing.code(columns, take(habits, None), x, y, pace)
+    coded = preprocessing.code(columns, take(profile, None), x, y, pace)
     if channels.angles:
         # Where the angles point can only be seen from the coded conditions.
         heading, follows = coding.headings(columns, y[kept], coded[0][kept])
-        habits = habits._replace(heading=heading, follows=follows)
-        coded = preprocessing.code(columns, take(habits, None), x, y, pace)
+        profile = profile._replace(heading=heading, follows=follows)
+        coded = preprocessing.code(columns, take(profile, None), x, y, pace)
     if columns.conditions.modes:
-        habits = habits._replace(modes=(coded[0][kept] == 1).any(axis=0))
-    return history._replace(conditions=coded[0], responses=coded[1]), take(habits, None)
+        profile = profile._replace(modes=(coded[0][kept] == 1).any(axis=0))
+    return history._replace(conditions=coded[0], responses=coded[1]), take(profile, None)
 
 
 def _check_weights(columns: Columns, learned: Mapping[str, Learning]) -> None:
@@ -121,11 +121,11 @@ def fit(
     """Fit each asset with the weights that it has learned, and again if its history needs that."""
     learned = {name: learned[name] for name in samples if name in learned}
     _check_weights(columns, learned)
-    cases, habits = [], []
+    cases, profiles = [], []
     for name, sample in samples.items():
         history, own = code(options, columns, sample)
         cases.append(fitting.case(history, options, learned.get(name)))
-        habits.append(own)
+        profiles.append(own)
     again: dict[int, tuple[fitting.Case, Found]] = {}
 
     def inspect(member: int, held_out: Errors) -> None:
@@ -143,7 +143,7 @@ def fit(
         refitted = fitting.fit(devices, columns, [again[member][0] for member in members])
         parts = put_back(parts, np.array(members), refitted)
     for member, (case, found) in again.items():
-        both = join([take(habits[member].spells, 0), _listed(case.history, found, False)])
-        habits[member] = habits[member]._replace(spells=take(both, None))
-    models = Models(*parts, join(habits))
+        both = join([take(profiles[member].spells, 0), _listed(case.history, found, False)])
+        profiles[member] = profiles[member]._replace(spells=take(both, None))
+    models = Models(*parts, join(profiles))
     return Fitted(devices, options, tuple(samples), columns, learned, models).holding(models)

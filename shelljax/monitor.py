@@ -88,7 +88,7 @@ class Monitor:
 
     @property
     def in_alarm(self) -> bool:
-        """Whether the last row that `update` judged was in alarm."""
+        """Whether the last row that `update` scored was in alarm."""
         return "alarm" in self._fleet.status.values()
 
     @property
@@ -170,7 +170,7 @@ class Monitor:
         running: Mask = None,
         time: Times = None,
     ) -> Result:
-        """Judge the stream's next rows. Any chunking gives one result, and nothing is learned.
+        """Score the stream's next rows. Any chunking gives one result, and nothing is learned.
 
         Rows where `running` is false are "off". `time` labels rows and events, and tells the
         lags of pauses.

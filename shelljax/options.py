@@ -26,7 +26,7 @@ PerColumn = Union["ArrayLike", Mapping[str, float]]
 class About(NamedTuple):
     """An option's default and meaning, how its flag is written, and the range of its numbers.
 
-    An option that is about the `stream` has no meaning for rows that are judged one by one.
+    An option that is about the `stream` has no meaning for rows that are scored one by one.
     """
 
     default: object
@@ -50,7 +50,7 @@ class Adjustable(TypedDict, total=False):
     mute: Annotated[
         Sequence[str],
         About(
-            (), "Channels that are not judged, nor used to judge others.", "COL,...", stream=True
+            (), "Channels that are not scored, nor used to score others.", "COL,...", stream=True
         ),
     ]
     persistence: Annotated[
@@ -64,12 +64,12 @@ class Adjustable(TypedDict, total=False):
         int, About(20, "Rows without alarm that close an event.", "N", (1, _MOST_ROWS), stream=True)
     ]
     warm_up: Annotated[
-        int, About(0, "Rows that are not judged after a start.", "N", (0, _MOST_ROWS), stream=True)
+        int, About(0, "Rows that are not scored after a start.", "N", (0, _MOST_ROWS), stream=True)
     ]
     reach: Annotated[
         float,
         About(
-            0.4, "How far past the history's conditions to judge.", "X", (0, math.inf), stream=True
+            0.4, "How far past the history's conditions to score.", "X", (0, math.inf), stream=True
         ),
     ]
     off_below: Annotated[

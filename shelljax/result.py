@@ -35,8 +35,8 @@ class Result:
     """The verdict on each row: arrays of (rows,) from a `Monitor`, (assets, rows) from a `Fleet`.
 
     Attributes:
-        distance: From the reference, in the learned metric. NaN on rows that are missing or off.
-        score: This row against the reference, in half-thicknesses from the shell.
+        distance: The Mahalanobis distance from the baseline. NaN on rows that are missing or off.
+        score: How far that lies outside the shell, in standard deviations of a healthy distance.
         trend: The recent average against the initial history, likewise.
         alarm: Whether the status is "alarm".
         limit: The score above which a row is over the limit; in a fleet, one for each asset.
@@ -137,7 +137,7 @@ def _events(fitted: Fitted, before: Stream, outcome: Outcome, named: bool) -> li
     table, still_open, channels = outcome.events, outcome.still_open, fitted.columns[1].names
     names, assets = fitted.assets if named else [None], table.spans.asset
     blame, peaks = queries.blame(fitted, assets, table.peaks), table.peaks
-    turns = coding.turns(fitted.models.habits.follows[assets], peaks.conditions)
+    turns = coding.turns(fitted.models.profile.follows[assets], peaks.conditions)
     table = table._replace(peaks=peaks._replace(responses=peaks.responses + turns))
     blame[1] += turns
     alike = naming.resembled(take(fitted.signatures, assets), table.likeness, table.spans.alarms)

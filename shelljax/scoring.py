@@ -64,7 +64,7 @@ def apart(fitted: Fitted, batch: Batch, read_as: Names, *, quiet: bool = False) 
 
 def warn_of_new_modes(fitted: Fitted, batch: Batch, read_as: Names) -> None:
     """Name the modes of the running rows that their asset's history never had."""
-    sources, visited = fitted.columns.conditions.sources, fitted.models.habits.modes
+    sources, visited = fitted.columns.conditions.sources, fitted.models.profile.modes
     for name, labels in read_as.modes:
         at, codes = read_as.names.index(name), set()
         for member, (asset, x) in enumerate(zip(batch.assets, batch.conditions, strict=True)):

@@ -28,7 +28,7 @@ _OPTIONS = {name: about for name, about in ABOUT.items() if not about.stream}
 
 
 class ShellDetector(OutlierMixin, BaseEstimator):
-    """Calls a row an outlier when its score is over the limit. Rows are judged independently.
+    """Calls a row an outlier when its score is over the limit. Rows are scored independently.
 
     `conditions` gives the columns of X, by index or name, that are conditions. The others are
     responses. The other parameters are `Monitor`'s options. NaN marks a missing cell.
@@ -103,16 +103,16 @@ class ShellDetector(OutlierMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Table) -> Float[np.ndarray, " rows"]:
-        """Minus each row's score: higher is more normal. NaN if the row cannot be judged."""
+        """Minus each row's score: higher is more normal. NaN if the row cannot be scored."""
         check_is_fitted(self, "monitor_")
         return -self.monitor_.score(*self._split(self._checked(X, reset=False))).score.astype(float)
 
     def decision_function(self, X: Table) -> Float[np.ndarray, " rows"]:
-        """How far each row is under the limit, in half-thicknesses: negative for outliers."""
+        """How far each row's score is under the limit: negative for outliers."""
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Table) -> Int[np.ndarray, " rows"]:
-        """-1 for outliers, and +1 for the other rows, those that cannot be judged included."""
+        """-1 for outliers, and +1 for the other rows, those that cannot be scored included."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     def __sklearn_is_fitted__(self) -> bool:

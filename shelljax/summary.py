@@ -57,7 +57,7 @@ class Summary:
         populations: The rows in each cluster.
         time_constants: The rows in which each lagging channel makes up 63 % of a step.
         false_events_per_year: The budget asked for, or None.
-        rows_per_year: How many rows a year judges, at the history's pace; None without times.
+        rows_per_year: The rows scored in a year, at the history's pace; None without times.
         modes: The modes of each column of them. `centroids` gives a mode by its position here.
         angles: The columns taken as directions.
         counters: The columns taken as running totals, and watched by their gain in an interval.
@@ -150,7 +150,7 @@ def _ranked(values: dict[str, float], form: str) -> str:
 
 def summarize(fitted: Fitted, models: PyTree) -> Summary:
     """The summary of one asset, whose own `Models` these are, on the host."""
-    (model, scale, _, clock, habits), (inputs, outputs) = models, fitted.columns
+    (model, scale, _, clock, profile), (inputs, outputs) = models, fitted.columns
     channels = outputs.names
     lagging = model.baseline.lags.settling > 0
     facts, baseline, names = model.summary, model.baseline, np.array(channels, object)
@@ -182,7 +182,7 @@ def summarize(fitted: Fitted, models: PyTree) -> Summary:
         modes=dict(inputs.modes),
         angles=inputs.angles + outputs.angles,
         counters=inputs.counters + outputs.counters,
-        spells=_spells(habits.spells, channels),
+        spells=_spells(profile.spells, channels),
     )
 
 
@@ -224,7 +224,7 @@ def warn_of_trouble(fitted: Fitted, *, only_rate: bool = False) -> None:
         f"{facts.set_aside[wild].sum():,} of {facts.rows[wild].sum():,} rows were set aside as "
         "wild. Rows like them may alarm.",
     )
-    spells = fitted.models.habits.spells
+    spells = fitted.models.profile.spells
     if (affected := (spells.rows > 0).sum(axis=1) > 0).any():
         found = [
             s for a in np.flatnonzero(affected) for s in _spells(take(spells, a), channels.names)

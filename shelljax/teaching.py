@@ -53,7 +53,7 @@ def learn_fault(
     parts = [part for batch in spells for part in signatures.examples(fitted, batch)]
     if (count := sum(map(len, parts))) < FEWEST_ROWS:
         raise InputError(
-            f"Learning a fault needs {FEWEST_ROWS} rows that can be judged, and there are {count}. "
+            f"Learning a fault needs {FEWEST_ROWS} rows that can be scored, and there are {count}. "
             "Give a longer spell, or several."
         )
     asset = np.concatenate([batch.assets for batch in spells])[np.argmax([*map(len, parts)])]

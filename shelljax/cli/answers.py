@@ -94,5 +94,5 @@ def mute(
     channels: Annotated[list[str], typer.Argument(metavar="CHANNEL...", help="Their names.")],
     undo: Annotated[bool, typer.Option("--undo", help="Score these channels again.")] = False,
 ) -> None:
-    """Stop judging some channels, and using them to score the others."""
+    """Stop scoring some channels, and using them to score the others."""
     _answer(model, {"mute": channels, "undo": undo})

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 BATCH_ROWS = 256
 # Each turn has a fixed cost, which this many readings make small.
 _BATCH_READINGS = 50_000
-# Messages are gathered for at least this many seconds, and for several times what judging took.
-_GATHER, _SHARE_JUDGING = 0.1, 0.25
+# Messages are gathered for at least this many seconds, and for several times what scoring took.
+_GATHER, _SHARE_SCORING = 0.1, 0.25
 
 
 class Source:
@@ -101,7 +101,7 @@ class Lines(Source):
         parser, before = self._parser, time.monotonic()
         most = max(BATCH_ROWS, len(self._scorer.assets))
         for lines in feed.batches(lambda: _BATCH_READINGS if parser.is_long else most):
-            # Time spent judging is not time in which a tag could have been read.
+            # Time spent scoring is not time in which a tag could have been read.
             self.clock += time.monotonic() - before
             if lines and not parser.is_long:
                 self._forget_modes()
@@ -168,7 +168,7 @@ class Messages(Source):
             if drained:
                 self.clock = max(self.clock, now)
             yield self._assembled(cells)
-            pause = min(max(_GATHER, (time.monotonic() - began) / _SHARE_JUDGING), 1) * drained
+            pause = min(max(_GATHER, (time.monotonic() - began) / _SHARE_SCORING), 1) * drained
 
     def _gathered(self) -> tuple[list[Cells], bool]:
         """The next messages' readings, and whether they are the last that have come."""

@@ -1,4 +1,4 @@
-"""Channels that were read in only part of the history: what to assume, and where not to judge."""
+"""Channels that were read in only part of the history: what to assume, and where not to score."""
 
 import jax.numpy as jnp
 from jax import lax

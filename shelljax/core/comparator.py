@@ -30,7 +30,7 @@ class Config(NamedTuple):
     Attributes:
         threshold: How many standard deviations from the shell still match.
         smoothing: The moving average's factor (the paper's `alpha`); 0 for a running average.
-        warm_up: Distances learned before any is judged. The paper's 2 is also the least.
+        warm_up: Distances learned before any is scored. The paper's 2 is also the least.
         freeze_after: Distances learned before the shell is frozen, to detect slow trends.
         learn_on_match: Learn only from distances that match.
     """
@@ -84,7 +84,7 @@ def _towards(average: Array, lost: Array, value: Array, gain: Array) -> tuple[Ar
     return moved, change - (moved - average)
 
 
-def _judge(
+def _compare(
     gain_of: Callable[[Config, Array], Array],
     config: Config,
     state: State,
@@ -109,9 +109,9 @@ def _judge(
     return state, Info(distance, jnp.where(finite, jnp.where(warm, score, 0), jnp.nan), match)
 
 
-_moving = _loops.scanned(partial(_judge, _gain))
+_moving = _loops.scanned(partial(_compare, _gain))
 # A running average is spared the exponentials, which are half of a step.
-_running = _loops.scanned(partial(_judge, lambda _, seen: 1 / seen))
+_running = _loops.scanned(partial(_compare, lambda _, seen: 1 / seen))
 
 
 @jax.custom_jvp
@@ -156,5 +156,5 @@ def step(
     ex: Float[ArrayLike, ""] = 0.0,
     ey: Float[ArrayLike, ""] = 0.0,
 ) -> tuple[State, Info]:
-    """Judge the distance from `x` to `y` against the shell, then learn from it."""
+    """Compare the distance from `x` to `y` with the shell, then learn from it."""
     return _loops.only_row(scan(config, state, jnp.asarray(x)[None], y, ex, ey))

@@ -18,9 +18,10 @@ from shelljax.model.preprocess import (
     stuck,
 )
 from shelljax.values.batch import Columns, Names
+from shelljax.values.clock import STEADY
 from shelljax.values.scale import Scale, measure, scaled
 from shelljax.values.stacks import take
-from shelljax.values.state import Habits, Models
+from shelljax.values.state import Models, Profile
 
 # What float32 can lose of a cosine or a sine.
 _OF_A_SINE = 1e-6
@@ -73,10 +74,11 @@ def with_totals(columns: Columns, x: np.ndarray, y: np.ndarray, pace: np.ndarray
     totals = np.concatenate(list(parts), axis=-1, dtype=float)
     with np.errstate(over="ignore", invalid="ignore"):
         rests = totals - totals.astype(np.float32)
-    return np.concatenate([x, rests, np.where(pace > 0, pace, 1)[..., None]], axis=-1)
+    pace = np.select([pace > STEADY, pace > 0], [np.nan, pace], 1)
+    return np.concatenate([x, rests, pace[..., None]], axis=-1)
 
 
-def _coding(columns: Columns, habits: Habits, x: Scale, y: Scale) -> dict[str, Any]:
+def _coding(columns: Columns, profile: Profile, x: Scale, y: Scale) -> dict[str, Any]:
     """The parts of a `Preprocess` for counters, modes and angles, with an axis over the assets."""
     parts: dict[str, Any] = {}
     (inputs, channels), assets = columns, len(x.centre)
@@ -100,13 +102,13 @@ def _coding(columns: Columns, habits: Habits, x: Scale, y: Scale) -> dict[str, A
         part = np.select([is_mode, is_angle], [place, part], conditions.AS_IT_IS)
         units = np.where(is_mode | is_angle, x.centre, 0), np.where(is_mode | is_angle, x.spread, 1)
         source = each(np.arange(len(firsts))[:, None] == sources)
-        parts["coding"] = conditions.Coding(source, each(part), habits.modes, *units)
+        parts["coding"] = conditions.Coding(source, each(part), profile.modes, *units)
     if channels.angles:
         follows, is_angle = (
-            np.append(sources, -1)[habits.follows],
+            np.append(sources, -1)[profile.follows],
             each(_among(channels, channels.angles)),
         )
-        heading = np.where(is_angle, (habits.heading - y.centre) / y.spread, 0)
+        heading = np.where(is_angle, (profile.heading - y.centre) / y.spread, 0)
         parts["angles"] = angles.Angles(is_angle, follows, heading, is_angle / y.spread)
     return parts
 
@@ -133,20 +135,20 @@ def _narrow(tree: Any) -> Any:
 
 def completed(columns: Columns, models: Models) -> monitor.Model:
     """The pure models on the host, with all of their preprocessing."""
-    model, x, y, _, habits = models
-    ends = np.concatenate([habits.extent, np.zeros_like(habits.extent[..., :1])], axis=2)
+    model, x, y, _, profile = models
+    ends = np.concatenate([profile.extent, np.zeros_like(profile.extent[..., :1])], axis=2)
     is_angle = _among(columns.conditions, columns.conditions.angles)[columns.conditions.sources]
     with np.errstate(all="ignore"):
         readings = (
             scaled(part.swapaxes(1, 2), take(y, (slice(None), None)))
-            for part in (habits.rests, ends)
+            for part in (profile.rests, ends)
         )
-        repeating = stuck.Stuck(habits.usual_repeats, habits.most_repeats, *readings)
+        repeating = stuck.Stuck(profile.usual_repeats, profile.most_repeats, *readings)
         parts = Preprocess(
             model.preprocess.longest_repeat,
             (x.resolution + _OF_A_SINE * is_angle) / x.spread,
             sensors=sensors.Sensors(_rounding(model, y), repeating),
-            **_coding(columns, habits, x, y),
+            **_coding(columns, profile, x, y),
         )
         return model._replace(preprocess=_narrow(parts))
 
@@ -157,7 +159,7 @@ def _code(parts: Preprocess, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax
 
 
 def code(
-    columns: Columns, habits: Habits, x: np.ndarray, y: np.ndarray, pace: np.ndarray
+    columns: Columns, profile: Profile, x: np.ndarray, y: np.ndarray, pace: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """One asset's history as its stream will be read, but in its own units and with no mode new."""
     (inputs, channels), rows = columns, len(y)
@@ -181,7 +183,7 @@ def code(
                 )
         if inputs.counters or channels.counters:
             given = with_totals(columns, x, y, pace)
-        everywhere = habits._replace(modes=np.ones_like(habits.modes))
+        everywhere = profile._replace(modes=np.ones_like(profile.modes))
         parts = _narrow(
             take(Preprocess(np.zeros(1, int), **_coding(columns, everywhere, *units)), 0)
         )

@@ -86,7 +86,7 @@ def _tracing_quickly() -> Iterator[None]:
 
 
 def cpu_options(effort: Effort) -> dict[str, Any]:
-    """How XLA compiles for a CPU. docs/architecture.md gives what each option gains.
+    """How XLA compiles for a CPU.
 
     "least" does not optimize, "usual" runs the passes that pay, and "full" runs them all. "bulk" is
     for many like calls at once, one on each core.
@@ -106,10 +106,7 @@ def cpu_options(effort: Effort) -> dict[str, Any]:
     if jax.__version_info__[:2] == (0, 10):
         # The older code generator compiles in half the time, but does not vectorize in place.
         options["xla_cpu_use_fusion_emitters"] = effort == "bulk"
-        if effort != "bulk":
-            # It compiles each level of a tree of sums apart. Long sums go to a library in any case.
-            options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-        else:
+        if effort == "bulk":
             options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
             options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options

@@ -54,11 +54,11 @@ def _by_channel(model: monitor.Model, state: monitor.State, *rows: jax.Array) ->
 
 
 def _blame(model: monitor.Model, *peak: jax.Array) -> tuple[jax.Array, ...]:
-    conditions, responses, expected, evidence, excess, view = peak
+    conditions, responses, expected, evidence, excess, chart = peak
     steady, _, band = (part[0] for part in channels.healthy(model, conditions[None]))
     # A peak from a file of format 1 has no expectation of its own, and its model has no lags.
     expected = jnp.where(jnp.isnan(expected), steady, expected)
-    departure = channels.departure(model, responses - expected, band, excess, view)
+    departure = channels.departure(model, responses - expected, band, excess, chart)
     return monitor.blame(model, evidence[None])[0], expected, band, *departure
 
 
@@ -129,8 +129,8 @@ def prepare_blame(fitted: Fitted) -> None:
     count, wide = _PEAKS * len(fitted.devices.all), fitted.widened
     x = np.empty((count, wide.model.baseline.scales.shape[1]), np.float32)
     cells = np.empty((count, wide.width), np.float32)
-    index, view = np.empty(count, np.int32), np.empty(cells.shape, np.int8)
-    _blaming(fitted).prepare(wide.model, index, x, *[cells] * 4, view)
+    index, chart = np.empty(count, np.int32), np.empty(cells.shape, np.int8)
+    _blaming(fitted).prepare(wide.model, index, x, *[cells] * 4, chart)
 
 
 def blame(fitted: Fitted, assets: np.ndarray, peaks: Peaks) -> list[np.ndarray]:
@@ -144,7 +144,7 @@ def blame(fitted: Fitted, assets: np.ndarray, peaks: Peaks) -> list[np.ndarray]:
     added = (0, 0), (0, fitted.widened.width - fitted.width)
     cells = [
         np.pad(part, added)
-        for part in (y, peaks.expected, peaks.evidence, peaks.excess, peaks.view)
+        for part in (y, peaks.expected, peaks.evidence, peaks.excess, peaks.chart)
     ]
     for members in tiles.groups(fitted, assets, _PEAKS):
         index = (assets[members] % devices.per_device(len(fitted.assets))).astype(np.int32)

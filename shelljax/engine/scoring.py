@@ -8,7 +8,7 @@ import numpy as np
 
 from shelljax.engine import queries, tiles, verdicts, widths
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import SMALL_JOB, Program, over_assets
+from shelljax.engine.programs import SMALL_JOB, Effort, Program, over_assets
 from shelljax.model import _step, monitor
 from shelljax.values.batch import Batch
 from shelljax.values.stacks import put_back, take
@@ -59,8 +59,7 @@ def score(
         members = np.full(len(following), -1)
         members[assets] = np.arange(len(assets))
         following, *rows = devices.feed((following, *tiles.cut(fitted, batch, members, 0, 1)))
-        large = len(members) * fitted.width > SMALL_JOB
-        effort = "full" if large else tiles.effort(fitted, len(members))
+        effort: Effort = "full" if len(members) * fitted.width > SMALL_JOB else "usual"
         program = fitted.kept.setdefault("tick", Program(devices, over_assets(run), effort))
         (state, _), packed = program(fitted.model, (state, following), *rows)
         gatherer.take(tiles.Tile(assets, members[assets], 0), packed)

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from shelljax.engine import resident
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import LARGE_JOB, Effort, Program, over_assets
+from shelljax.engine.programs import LARGE_JOB, Program, over_assets
 from shelljax.model.monitor import Model
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import Scale, to_device
@@ -22,8 +22,6 @@ _LENGTHS = {1: 0, 64: 3, 1024: 257, 4096: 3073}
 # On a CPU a tile's intermediate arrays should stay in the cache. In bulk work that counts for less
 # than the cost of a call, so a tile then takes any power of two of rows, up to twice as many cells.
 _CPU_CELLS = 2**18
-# Unoptimized code takes under a millisecond for this many, and compiles in half the time.
-_FEW_CELLS = 2**14
 
 
 class Tile(NamedTuple):
@@ -55,15 +53,9 @@ def _shape(fitted: Fitted, rows: int, length: int | None, bulk: bool) -> tuple[i
     if fitted.devices.on_cpu:
         affordable = min(affordable, (1 + bulk) * _CPU_CELLS // (channels + clusters))
         if bulk:
-            length = max(length, 1 << min(rows, affordable or 1).bit_length() - 1)
+            length = max(length, 1 << int(min(rows, affordable) or 1).bit_length() - 1)
     weight = length + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
     return min(max(affordable // weight, 1), fitted.devices.per_device(len(fitted.assets))), length
-
-
-def effort(fitted: Fitted, rows: int) -> Effort:
-    """How far to optimize a call on this many rows in all. A few run in no time either way."""
-    _, clusters, channels = fitted.model.baseline.noise.shape
-    return "least" if rows * (clusters + channels) <= _FEW_CELLS else "usual"
 
 
 def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
@@ -173,11 +165,9 @@ def sweep(
     output, still on the device, goes to `collect`. `meanwhile` is as for a `Program`.
     """
     devices, lengths = fitted.devices, batch.lengths
-    large = length is None and lengths.sum() * fitted.width > LARGE_JOB
+    large = length is None and int(lengths.sum()) * fitted.width > LARGE_JOB
     size, rows = _shape(fitted, int(lengths.max()), length, large)
-    call = Program(
-        devices, picking(function), "bulk" if large else effort(fitted, size * rows), meanwhile
-    )
+    call = Program(devices, picking(function), "bulk" if large else "usual", meanwhile)
     per_device = devices.per_device(len(fitted.assets))
 
     def work(members: np.ndarray) -> tuple[np.ndarray, PyTree]:

@@ -32,7 +32,7 @@ _PAUSE = 3
 
 
 class Trail(NamedTuple):
-    """The detailed rows of a batch. `clock` counts each asset's judged rows from 1."""
+    """The detailed rows of a batch. `clock` counts each asset's scored rows from 1."""
 
     clock: np.ndarray
     conditions: np.ndarray
@@ -146,7 +146,7 @@ class Router:
         return None
 
     def finish(self, clock: int) -> list[Cause]:
-        """The events that are still open after the asset's last judged row."""
+        """The events that are still open after the asset's last scored row."""
         for cause in list(self._open):
             if not self._closes(cause, clock, settle=True):
                 cause.tally(self._trail)

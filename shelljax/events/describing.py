@@ -25,7 +25,7 @@ class Blame:
         band: The standard deviation of healthy rows about `expected`.
         departure: What raised the alarm: how far the channel lay from what the conditions and the
             other channels imply, in that row if it is large, or else averaged over the last few.
-            NaN for a model that does not judge channels one by one.
+            NaN for a model that does not score channels one by one.
         departure_band: The standard deviation of that figure on a healthy machine.
     """
 

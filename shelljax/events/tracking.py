@@ -219,7 +219,7 @@ def _of_alarms(
             return np.full(len(chosen), NO_TIME)
         return pick(batch.time, member[chosen], row[chosen])
 
-    spike = ((details.view[lines[first]] == SHEWHART) & owned).any(axis=1)
+    spike = ((details.chart[lines[first]] == SHEWHART) & owned).any(axis=1)
     sudden = verdicts.sudden[at][first] & (spike | ~shared[first])
     spans = Spans(
         asset[first], position[first], time(first), sudden, position[last], time(last), counts
@@ -236,5 +236,5 @@ def _of_alarms(
         details.expected[line],
         details.evidence[line],
         np.where(foreign[peak], np.nan, details.excess[line]),
-        details.view[line],
+        details.chart[line],
     )

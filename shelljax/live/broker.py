@@ -2,7 +2,7 @@
 
 A broker sends only a few messages ahead of their acknowledgements, 20 for Mosquitto, and drops what
 overflows its queue. So this thread journals and acknowledges whatever has come, however long the
-judging takes. It alone calls the client, and no acknowledgement can stray into a later connection.
+scoring takes. It alone calls the client, and no acknowledgement can stray into a later connection.
 """
 
 import random

@@ -23,7 +23,7 @@ class _Figures(Collector):
 
     def collect(self) -> Iterator[Metric]:
         totals, standing = self.totals(), self.board.standing
-        yield CounterMetricFamily("shelljax_rows", "Rows judged.", totals["rows"])
+        yield CounterMetricFamily("shelljax_rows", "Rows scored.", totals["rows"])
         skipped = CounterMetricFamily(
             "shelljax_skipped_messages", "Lines or messages skipped.", labels=["reason"]
         )
@@ -31,14 +31,18 @@ class _Figures(Collector):
             skipped.add_metric([reason], count)
         yield skipped
         for name, text in (
-            ("lag_seconds", "How old the newest row was when it was judged."),
+            ("lag_seconds", "How old the newest row was when it was scored."),
             ("last_save_timestamp_seconds", "When the state was last saved."),
             ("broker_connected", "1 while the broker is connected."),
         ):
             if not math.isnan(totals[name]):
                 yield GaugeMetricFamily(f"shelljax_{name}", text, totals[name])
         for name, text, values in (
-            ("score", "The last row's score, in half-thicknesses.", standing.score),
+            (
+                "score",
+                "The last row's score, in standard deviations of a healthy distance.",
+                standing.score,
+            ),
             ("alarm", "1 if the last row was in alarm.", standing.status == Status.ALARM),
             ("open_events", "Events that are open.", standing.open_events),
             ("silent", "1 if the asset has gone silent.", standing.silent),

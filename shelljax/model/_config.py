@@ -49,7 +49,7 @@ class Config:
     """How to fit and how to alarm. `lags` and the first five are static, the others traced.
 
     Attributes:
-        method: "calibrated" learns a metric and sets limits from held-out rows. "paper" divides
+        method: "calibrated" learns a whitening and sets limits from held-out rows. "paper" divides
             channels by their range and alarms at 4σ, whatever the `false_alarm_rate`.
         reference: What a row is compared with: the fitted "history", or the history refreshed by
             the "recent" average.

@@ -110,7 +110,8 @@ def read(
         model.preprocess, state, conditions, responses, running, elapsed, unused
     )
     moved = extrapolation.moved(model.config, normal, rows.conditions, model.preprocess.tolerance)
-    return state, rows._replace(strange=rows.strange | moved & rows.located[:, None])
+    strange = rows.strange | moved & rows.located[:, None]
+    return state, rows._replace(strange=strange & model.summary.ok)
 
 
 def apart(model: Model) -> Model:

@@ -34,7 +34,7 @@ def turns(follows: np.ndarray, coded: np.ndarray) -> np.ndarray:
 
 
 def headings(columns: Columns, y: np.ndarray, coded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`Habits.heading` and `follows`, from one asset's (rows, columns)."""
+    """`Profile.heading` and `follows`, from one asset's (rows, columns)."""
     inputs, channels = columns
     heading, follows = np.zeros(y.shape[1]), np.full(y.shape[1], -1)
     firsts = np.searchsorted(inputs.sources, inputs.positions(inputs.angles)).tolist()

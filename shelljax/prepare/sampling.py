@@ -48,7 +48,7 @@ class _Sampler:
 
 
 class _WarmUp:
-    """Finds the rows after each start that a stream would not judge, from chunk to chunk."""
+    """Finds the rows after each start that a stream would not score, from chunk to chunk."""
 
     def __init__(self, rows: int) -> None:
         self._rows = rows

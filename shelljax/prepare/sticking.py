@@ -18,7 +18,7 @@ _MOST_SPELLS = 3
 def learn(
     history: History, watched: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[tuple[int, int, int]]]:
-    """Each channel's usual and most repeats and its rests, as in `Habits`, from its `counts`.
+    """Each channel's usual and most repeats and its rests, as in `Profile`, from its `counts`.
 
     Then the start, stop and channel of the spells in which it was stuck in the history itself.
     """

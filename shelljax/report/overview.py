@@ -112,7 +112,7 @@ class Overview:
         return seen[seen > 0] & (1 << STATUSES.index(status)) > 0
 
     def curve(self, asset: int, line: int) -> Curve:
-        """The score (line 0) or the trend (line 1). A bucket with no judged row is NaN."""
+        """The score (line 0) or the trend (line 1). A bucket with no scored row is NaN."""
         at = (asset, np.flatnonzero(self._seen[asset]), line)
         value = self._value[at]
         blank = np.isnan(value)

@@ -27,7 +27,7 @@ _CHARTS = ("timeline", "channels", "shell", "clusters")
 
 
 class Report:
-    """A page about the rows that a fitted `Monitor` or `Fleet` judges. Its memory is bounded.
+    """A page about the rows that a fitted `Monitor` or `Fleet` scores. Its memory is bounded.
 
     >>> from shelljax import Monitor, simulate
     >>> run = simulate.machine(2010).with_fault(simulate.Fault(start=2000, size=10, channels=[2]))

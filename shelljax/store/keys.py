@@ -21,10 +21,10 @@ from shelljax.values.state import (
     Behaviour,
     Causes,
     EventTable,
-    Habits,
     Latest,
     Models,
     Peaks,
+    Profile,
     Spans,
     Spells,
     Stream,
@@ -130,7 +130,8 @@ def layout(options: Options, columns: Columns) -> tuple[Models, Stream]:
         _keys(
             Peaks,
             "ledger.open.peaks",
-            "row time score trend severity conditions responses expected evidence excess view",
+            "row time score trend severity conditions responses expected evidence excess",
+            chart="view",
         ),
         _keys(
             Causes, "ledger.open.causes", "owned beside opener lasting age idle quiet excess shown"
@@ -141,13 +142,13 @@ def layout(options: Options, columns: Columns) -> tuple[Models, Stream]:
         _keys(Scale, f"fitted.{part}", "centre spread resolution")
         for part in ("conditions", "responses")
     )
-    habits = _keys(
-        Habits,
+    profile = _keys(
+        Profile,
         "fitted.habits",
         "modes heading follows usual_repeats most_repeats rests extent",
         spells=_keys(Spells, "fitted.spells", "start rows start_time end_time channel stuck"),
     )
-    models = Models(model, x, y, _keys(Clock, "fitted.clock", "interval rows_per_year"), habits)
+    models = Models(model, x, y, _keys(Clock, "fitted.clock", "interval rows_per_year"), profile)
     latest = "row time verdict odd_steps"
     return models, _keys(
         Stream,

@@ -47,7 +47,7 @@ class Assembler:
     def __init__(
         self, reader: Reader, width: int, wait: float, answered: np.ndarray, interval: np.ndarray
     ) -> None:
-        """By asset, `answered` is the latest time judged, and `interval` its usual seconds."""
+        """By asset, `answered` is the latest time scored, and `interval` its usual seconds."""
         self._reader, self._width, self._wait = reader, width, wait
         limit, assets = reader.options.fill_limit, len(reader.assets)
         self._filler = Filler(width, DEFAULT_FILL_LIMIT if limit is None else limit)
@@ -83,7 +83,7 @@ class Assembler:
         if "long.latest" not in marks:
             return
         own = {name[5:]: part.copy() for name, part in marks.items() if name.startswith("long.")}
-        # Whole rows may have been judged since.
+        # Whole rows may have been scored since.
         current = own["answered"] >= self._answered
         self._closed[current], self._latest = own["closed"][current], own["latest"]
         self._filler.last, self._filler.age, self._leap = own["last"], own["age"], own["leap"]

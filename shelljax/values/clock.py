@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from shelljax.model.preprocess.counters import STEADY as STEADY
 from shelljax.values.batch import NO_TIME, History
 
 _SECOND, _YEAR = np.timedelta64(1, "s"), 365.25 * 86_400
 # A longer pause than a week and than ten rows is an outage. Nights and weekends are shorter.
 _ROUTINE_SECONDS, _ROUTINE_ROWS = 7 * 86_400, 10
+# Rows keep the pace if they come within this factor of the interval, which jitter stays under.
+STEADY = 1.5
 
 
 class Clock(NamedTuple):
-    """A history's usual seconds between rows, and its judged rows in a year. NaN without times."""
+    """A history's usual seconds between rows, and its scored rows in a year. NaN without times."""
 
     interval: Float[np.ndarray, "*assets"]
     rows_per_year: Float[np.ndarray, "*assets"]
@@ -62,7 +63,7 @@ def measure(history: History) -> tuple[Clock, Float[np.ndarray, " rows"]]:
         return Clock(np.array(np.nan), np.array(np.nan)), skipped
     interval = np.median(seconds[timed & (seconds > 0)])
     routine = timed & ~outage(seconds, interval)
-    judged = routine & history.kept & np.isfinite(history.conditions).all(axis=1)
-    per_year = _YEAR * max(judged.sum(), 1) / seconds[routine].sum()
+    scored = routine & history.kept & np.isfinite(history.conditions).all(axis=1)
+    per_year = _YEAR * max(scored.sum(), 1) / seconds[routine].sum()
     elapsed = np.where(timed, intervals(seconds, interval), skipped)
     return Clock(np.array(interval), np.array(per_year)), elapsed

@@ -24,14 +24,14 @@ class Spells(NamedTuple):
     stuck: np.ndarray
 
 
-class Habits(NamedTuple):
+class Profile(NamedTuple):
     """What a history says of its columns. All but `modes` and `spells` are by channel.
 
     Attributes:
         modes: Which of the model's own conditions stand for a mode that the asset has been in.
         heading: The direction about which an angle is unwrapped.
         follows: The first of the two conditions of the angle that it turns with, or -1.
-        usual_repeats: How often a reading has repeated in a row. Further repeats are not judged.
+        usual_repeats: How often a reading has repeated in a row. Further repeats are not scored.
         most_repeats: Beyond this many the sensor is stuck.
         rests: Two readings, or NaN, at which it may stay for any time.
         extent: Its least and its greatest reading.
@@ -48,13 +48,13 @@ class Habits(NamedTuple):
 
 
 class Models(NamedTuple):
-    """The pure models, the units of their conditions and responses, their clocks and habits."""
+    """The pure models, the units of their conditions and responses, their clocks and profiles."""
 
     model: monitor.Model
     conditions: Scale
     responses: Scale
     clock: Clock
-    habits: Habits
+    profile: Profile
 
 
 class Bounds(NamedTuple):
@@ -109,7 +109,7 @@ class Learning:
 class Peaks(NamedTuple):
     """The worst rows of events: where and when, the scores, the readings, and the evidence.
 
-    `excess` is NaN on channels that belong to other events, and `view` says which view it is.
+    `excess` is NaN on channels that belong to other events, and `chart` says which chart it is on.
     """
 
     row: np.ndarray
@@ -122,7 +122,7 @@ class Peaks(NamedTuple):
     expected: np.ndarray
     evidence: np.ndarray
     excess: np.ndarray
-    view: np.ndarray
+    chart: np.ndarray
 
 
 class Spans(NamedTuple):
@@ -138,7 +138,7 @@ class Spans(NamedTuple):
 
 
 class Causes(NamedTuple):
-    """What it takes to tell an event from the next. Counts are of judged rows.
+    """What it takes to tell an event from the next. Counts are of scored rows.
 
     Attributes:
         owned: The channels that have been at fault in it.
@@ -265,7 +265,7 @@ class Stream(NamedTuple):
 
 
 class Details(NamedTuple):
-    """The channels of the judged rows that an event may need, in the batch's order.
+    """The channels of the scored rows that an event may need, in the batch's order.
 
     `conditions` and `responses` are the model's own, in the users' units.
     """
@@ -278,7 +278,7 @@ class Details(NamedTuple):
     expected: np.ndarray
     evidence: np.ndarray
     excess: np.ndarray
-    view: np.ndarray
+    chart: np.ndarray
     shows: np.ndarray
     lasts: np.ndarray
     likeness: np.ndarray

@@ -103,10 +103,10 @@ def test_scored_chunks_are_laid_end_to_end(monitor):
 
 def test_rows_that_were_not_judged_are_not_called_healthy(monitor, tmp_path):
     report = Report(monitor.reset())
-    assert "No row could be judged" in Page(report, tmp_path).text
+    assert "No row could be scored" in Page(report, tmp_path).text
     y, running = np.full((30, 8), np.nan), np.arange(30) < 20
     report.add(monitor.update(X[:30], y, running=running), X[:30], y)
-    assert "No row could be judged" in Page(report, tmp_path).text
+    assert "No row could be scored" in Page(report, tmp_path).text
     assert set(trace(report.figures()["timeline"], "off").x) == {20, 29, None}
 
 

@@ -2,7 +2,7 @@
 
 A total outgrows float32 long before its gains do. So each comes in two parts: its own column, and
 what float32 left of it in an extra column of the conditions. The last extra column holds the exact
-intervals since the row before.
+intervals since the row before, or NaN after a pause.
 """
 
 from typing import NamedTuple
@@ -12,8 +12,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _runs
 
-# Rows keep the pace if they come within this factor of the interval, which jitter stays under.
-STEADY = 1.5
 # A reset leaves at most this share of the total, or this many usual gains.
 _LEFT, _GAINS = 0.1, 3.0
 # What rounding leaves in a gain: four times the last bit of a total in two parts, and of the gain.
@@ -63,7 +61,7 @@ def scan(
     # A counter with a sign rolls over from its top to its bottom.
     resets = (gain < 0) & ((jnp.abs(now) <= near) | (jnp.abs(now + then) <= near))
     reset, just_reset = _runs.previous(state.reset, resets, counts[:, None])
-    unknown = jnp.where(just_reset, ~(gain < 0), resets) | (pace > STEADY)
+    unknown = jnp.where(just_reset, ~(gain < 0), resets)
 
     offset = gain / pace - counters.centre[None]
     # A clock's gain never varies, so the arithmetic's own rounding must not pass for a change.

@@ -155,7 +155,7 @@ def sweep(
     function: Callable[..., tuple[PyTree, PyTree]],
     batch: Batch,
     carry: PyTree,
-    collect: Callable[[Tile, PyTree], None] | None = None,
+    collect: Callable[[Tile, PyTree], None] = lambda *_: None,
     length: int | None = None,
     meanwhile: Callable[[], None] | None = None,
 ) -> PyTree:
@@ -173,12 +173,15 @@ def sweep(
     def work(members: np.ndarray) -> tuple[np.ndarray, PyTree]:
         slots = np.flatnonzero(members >= 0)
         index = devices.feed((batch.assets[members] % per_device).astype(np.int32))
-        state = devices.feed(take(carry, members))
+        state, waiting = devices.feed(take(carry, members)), []
         for start in range(0, max(lengths[members[slots]].max(), 1), rows):
             arrays = devices.feed(cut(fitted, batch, members, start, rows))
             state, output = call(fitted.model, index, state, *arrays)
-            if collect:
-                collect(Tile(slots, members[slots], start), output)
+            waiting.append((Tile(slots, members[slots], start), output))
+            # Each tile is collected while the device works on the next.
+            if len(waiting) > 1:
+                collect(*waiting.pop(0))
+        collect(*waiting.pop())
         return members[slots], take(devices.fetch(state), slots)
 
     order, states = zip(*devices.each(work, groups(fitted, batch.assets, size)), strict=True)

@@ -121,5 +121,6 @@ def pick(stack: Stack, members: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """One row of one asset for each pair of indices."""
     if isinstance(stack, np.ndarray):
         return stack[members, rows]
-    picked = [stack[member][row] for member, row in zip(members, rows, strict=True)]
-    return np.array(picked) if picked else stack[0][:0]
+    firsts = np.flatnonzero(np.diff(members, prepend=-1))
+    parts = zip(members[firsts], np.split(rows, firsts[1:]), strict=False)
+    return np.concatenate([stack[0][:0], *(stack[member][own] for member, own in parts)])

@@ -1,5 +1,6 @@
 """Spend work only on the rows that need it."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,10 +11,10 @@ from jaxtyping import Array, PyTree, Shaped
 
 from shelljax.core import _loops
 
-# A block of this many rows and 100 channels stays in a CPU's fastest cache.
-_BLOCK = 64
+# A block of this many cells stays in a CPU's fastest cache. Fewer rows than this waste a product.
+_BLOCK_CELLS, _FEWEST_ROWS = 6400, 64
 # With fewer cells than this, all the rows cost less than picking some, and compile sooner.
-_FEWEST_CELLS = 2**15
+_FEWEST_CELLS = 2**16
 
 Rowwise = Callable[[PyTree, PyTree], PyTree]
 
@@ -53,9 +54,17 @@ def on_rows(
     return _with_gradient_of(usual, _loops.choose(*given, cpu=blocks, default=whole))
 
 
+def _width(rows: PyTree) -> int:
+    return max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(rows))
+
+
+def _block(rows: PyTree) -> int:
+    return max(_BLOCK_CELLS // max(_width(rows), 1), _FEWEST_ROWS)
+
+
 def _few(rows: PyTree) -> bool:
-    leaves = jax.tree.leaves(rows)
-    return len(leaves[0]) <= _BLOCK or max(leaf.size for leaf in leaves) < _FEWEST_CELLS
+    count = len(jax.tree.leaves(rows)[0])
+    return count <= _block(rows) or count * _width(rows) < _FEWEST_CELLS
 
 
 def _all_or_none(
@@ -74,7 +83,7 @@ def _in_blocks(
 ) -> PyTree:
     def one_block(progress: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         left, results = progress
-        needs, index = lax.top_k(left, _BLOCK)
+        needs, index = lax.top_k(left, _block(rows))
         block = jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), rows)
         # The rows that only fill the last block are sent past the end, where they are dropped.
         places = jnp.where(needs > 0, index, len(left))

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree, Shaped
 
-from shelljax.core import _loops
+from shelljax.core import _loops, _runs
 
 # A block of this many cells stays in a CPU's fastest cache. Fewer rows than this waste a product.
 _BLOCK_CELLS, _FEWEST_ROWS = 6400, 64
@@ -28,7 +29,7 @@ def screened(quick: Rowwise, exact: Rowwise) -> Rowwise:
 
     def screen(shared: PyTree, rows: PyTree) -> PyTree:
         usual, need = quick(shared, rows)
-        return _in_blocks(exact, shared, rows, need.astype(jnp.float32), usual)
+        return in_blocks(exact, shared, rows, need, usual)
 
     either = _loops.by_platform(screen, exact)
 
@@ -47,8 +48,8 @@ def on_rows(
     neediest first, so its cost follows their number. An accelerator takes all rows or none.
     The gradient is that of `usual`, as if the function only added a constant to it.
     """
-    given = lax.stop_gradient((shared, rows, need.astype(jnp.float32), usual))
-    whole, blocks = partial(_all_or_none, function), partial(_in_blocks, function)
+    given = lax.stop_gradient((shared, rows, need, usual))
+    whole, blocks = partial(_all_or_none, function), partial(in_blocks, function)
     if _few(rows):
         return _with_gradient_of(usual, whole(*given))
     return _with_gradient_of(usual, _loops.choose(*given, cpu=blocks, default=whole))
@@ -78,25 +79,30 @@ def _all_or_none(
     )
 
 
-def _in_blocks(
-    function: Rowwise, shared: PyTree, rows: PyTree, need: Array, usual: PyTree
+def in_blocks(
+    function: Rowwise, shared: PyTree, rows: PyTree, need: Array, usual: PyTree, first: Any = 0
 ) -> PyTree:
+    """The CPU's form of `on_rows`. `usual` may be longer, with these rows from `first` on."""
+
     def one_block(progress: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         left, results = progress
         needs, index = lax.top_k(left, _block(rows))
         block = jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), rows)
         # The rows that only fill the last block are sent past the end, where they are dropped.
-        places = jnp.where(needs > 0, index, len(left))
-        return jax.tree.map(
-            lambda old, new: old.at[places].set(new, mode="drop", wrap_negative_indices=False),
-            (left, results),
-            (jnp.zeros_like(needs), function(shared, block)),
-        )
+        places = jnp.where(needs > 0, index, _runs.NEVER)
+
+        def put(offset: Any, old: Array, new: Array) -> Array:
+            return old.at[offset + places].set(new, mode="drop", wrap_negative_indices=False)
+
+        results = jax.tree.map(partial(put, first), results, function(shared, block))
+        return put(0, left, jnp.zeros_like(needs)), results
 
     def unfinished(progress: tuple[Array, PyTree]) -> Array:
         return _loops.for_any_asset((progress[0] > 0).any())
 
-    return lax.while_loop(unfinished, one_block, _loops.varying((need, usual)))[1]
+    return lax.while_loop(unfinished, one_block, _loops.varying((need.astype(jnp.float32), usual)))[
+        1
+    ]
 
 
 @jax.custom_jvp

@@ -50,19 +50,19 @@ def given_scales(columns: Columns, x: Scale, y: Scale) -> tuple[Scale, Scale]:
             )
         )
 
-    raw = _among(inputs, [*dict(inputs.modes), *inputs.angles, *inputs.counters])
+    raw = _among(inputs, inputs.coded)
     own = take(x, (slice(None), _firsts(inputs)))
     return plain(own, raw, count + (count > 0)), plain(y, _among(channels, channels.counters))
 
 
 def in_units(names: Names, scale: Scale, given: np.ndarray, coded: np.ndarray) -> np.ndarray:
     """The model's own columns in the users' units. Plain ones keep all their digits."""
-    if not (own := [*names.angles, *names.counters, *dict(names.modes)]):
+    if not names.coded:
         return given[..., : len(names.names)]
     # Among the responses each angle stays one column.
     sources = names.sources if coded.shape[-1] > len(names.names) else np.arange(len(names.names))
     values = coded * scale.spread + scale.centre
-    return np.where(_among(names, own)[sources], values, given[..., sources])
+    return np.where(_among(names, names.coded)[sources], values, given[..., sources])
 
 
 def with_totals(columns: Columns, x: np.ndarray, y: np.ndarray, pace: np.ndarray) -> np.ndarray:
@@ -163,12 +163,11 @@ def code(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One asset's history as its stream will be read, but in its own units and with no mode new."""
     (inputs, channels), rows = columns, len(y)
-    sources, own = inputs.sources, [*inputs.angles, *inputs.counters, *dict(inputs.modes)]
-    if not own and not channels.angles and not channels.counters:
+    if not inputs.coded and not channels.coded:
         return x, y
     units = [
         Scale(*np.multiply.outer([0.0, 1.0, 0.0], np.ones((1, n))))
-        for n in (len(sources), y.shape[1])
+        for n in (len(inputs.sources), y.shape[1])
     ]
     given = x
     with np.errstate(all="ignore"):

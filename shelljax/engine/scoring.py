@@ -1,11 +1,17 @@
 """Score a batch of rows on the devices."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import PyTree
 
+from shelljax.core import _loops
+from shelljax.core._screening import in_blocks, on_rows
 from shelljax.engine import queries, tiles, verdicts, widths
 from shelljax.engine.fitted import Fitted
 from shelljax.engine.programs import SMALL_JOB, Effort, Program, over_assets
@@ -14,14 +20,16 @@ from shelljax.values.batch import Batch
 from shelljax.values.stacks import put_back, take
 from shelljax.values.state import Verdicts
 
+Carry = tuple[monitor.State, jax.Array]
 
-def step(
-    model: monitor.Model, carry: tuple[monitor.State, jax.Array], *rows: jax.Array, lagged: bool
-) -> tuple[tuple[monitor.State, jax.Array], verdicts.Packed]:
-    """`monitor.scan`, with its verdicts packed so that the host has little to fetch.
 
-    Channels are diagnosed only in the rows that an event may need: those in a run of alarms, and
-    all rows of an asset that is followed. One is followed once an average of a channel alarms.
+def _undiagnosed(
+    model: monitor.Model, carry: Carry, rows: Sequence[jax.Array], lagged: bool
+) -> tuple[Carry, verdicts.Packed, jax.Array]:
+    """Score the rows, and find those whose channels an event may need.
+
+    They are the rows in a run of alarms, and all rows of an asset that is followed. One is
+    followed once an average of a channel alarms.
     """
     state, followed = carry
     if not lagged:
@@ -36,7 +44,44 @@ def step(
     followed |= lasted > 0
     needed = followed | alarms.closes | (opened + (state.alarm.peak > 0) > 0)
     needed &= ~jnp.isnan(scored.severity)
-    return (after, followed[-1]), verdicts.pack(model, scored, needed)
+    return (after, followed[-1]), *verdicts.summarize(model, scored, needed)
+
+
+def step(
+    model: monitor.Model, carry: Carry, *rows: jax.Array, lagged: bool
+) -> tuple[Carry, verdicts.Packed]:
+    """`monitor.scan`, with its verdicts packed so that the host has little to fetch."""
+    carry, (numbers, rounding, given), flagged = _undiagnosed(model, carry, rows, lagged)
+    details = on_rows(verdicts.describe, model, given, flagged, verdicts.undescribed(model, given))
+    return carry, verdicts.Packed(jnp.stack(numbers), rounding, details)
+
+
+def in_turn(
+    models: monitor.Model, index: jax.Array, carries: Carry, *tile: jax.Array, lagged: bool
+) -> tuple[Carry, verdicts.Packed]:
+    """`step` for the models that `index` picks, one after another.
+
+    On a CPU each asset's rows then stay in the cache, and several share the cost of one call.
+    """
+    count, length = tile[0].shape[:2]
+
+    @jax.jit
+    def score(slot: jax.Array) -> tuple[Any, ...]:
+        model, (carry, rows) = take(models, index[slot]), take((carries, tile), slot)
+        return model, *_undiagnosed(model, carry, rows, lagged)
+
+    def one(details: PyTree, slot: jax.Array) -> tuple[PyTree, PyTree]:
+        model, carry, (numbers, rounding, given), flagged = score(slot)
+        details = in_blocks(verdicts.describe, model, given, flagged, details, slot * length)
+        return details, (carry, numbers, rounding)
+
+    slots = jnp.arange(count, dtype=jnp.int32)
+    model, _, packed, _ = score.eval_shape(slots[0])
+    shapes = jax.eval_shape(verdicts.undescribed, model, packed.details)
+    blank = tuple(jnp.zeros((count * length, *one.shape[1:]), one.dtype) for one in shapes)
+    details, (carries, numbers, rounding) = lax.scan(one, _loops.varying(blank), slots)
+    details = tuple(part.reshape(count, length, *part.shape[1:]) for part in details)
+    return carries, verdicts.Packed(jnp.stack(numbers, axis=1), rounding, details)
 
 
 def _is_tick(fitted: Fitted, batch: Batch) -> bool:
@@ -67,5 +112,8 @@ def score(
     before, added = fitted.fetch(state), fitted.widened.width - fitted.width
     carried = widths.resized(take(before, assets), added), following[assets]
     blame = partial(queries.prepare_blame, fitted)
-    after, _ = tiles.sweep(fitted.widened, run, batch, carried, gatherer.take, meanwhile=blame)
+    turns = partial(in_turn, lagged=fitted.lagged)
+    after, _ = tiles.sweep(
+        fitted.widened, run, batch, carried, gatherer.take, meanwhile=blame, in_turn=turns
+    )
     return devices.put(put_back(before, assets, widths.resized(after, -added))), gatherer.verdicts()

@@ -22,6 +22,8 @@ _LENGTHS = {1: 0, 64: 3, 1024: 257, 4096: 3073}
 # On a CPU a tile's intermediate arrays should stay in the cache. In bulk work that counts for less
 # than the cost of a call, so a tile then takes any power of two of rows, up to twice as many cells.
 _CPU_CELLS = 2**18
+# Tiles of this many rows gain nothing from `vmap`. With 8 in turn, a call adds a twentieth to them.
+_LONG, _MOST_IN_TURN = 1024, 8
 
 
 class Tile(NamedTuple):
@@ -42,18 +44,26 @@ def bytes_per_row(channels: int, clusters: int) -> int:
     return 4 * (16 * channels + 4 * clusters + 32)
 
 
+def _affordable(fitted: Fitted) -> int:
+    """The rows that one call's memory allows."""
+    _, clusters, channels = fitted.model.baseline.noise.shape
+    budget = fitted.devices.budget(fitted.options.memory)
+    return max(int(budget / bytes_per_row(channels, clusters)), 1)
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << max(most, 1).bit_length() - 1
+
+
 def _shape(fitted: Fitted, rows: int, length: int | None, bulk: bool) -> tuple[int, int]:
     """The assets per device and the rows of a tile."""
-    _, clusters, channels = fitted.model.baseline.noise.shape
-    affordable = max(
-        int(fitted.devices.budget(fitted.options.memory) / bytes_per_row(channels, clusters)), 1
-    )
+    (_, clusters, channels), affordable = fitted.model.baseline.noise.shape, _affordable(fitted)
     if length is None:
         length = max(n for n, fewest in _LENGTHS.items() if rows >= fewest and n <= affordable)
     if fitted.devices.on_cpu:
         affordable = min(affordable, (1 + bulk) * _CPU_CELLS // (channels + clusters))
         if bulk:
-            length = max(length, 1 << int(min(rows, affordable) or 1).bit_length() - 1)
+            length = max(length, _power_of_two(min(rows, affordable)))
     weight = length + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
     return min(max(affordable // weight, 1), fitted.devices.per_device(len(fitted.assets))), length
 
@@ -158,16 +168,24 @@ def sweep(
     collect: Callable[[Tile, PyTree], None] = lambda *_: None,
     length: int | None = None,
     meanwhile: Callable[[], None] | None = None,
+    in_turn: Callable[..., PyTree] | None = None,
 ) -> PyTree:
     """Run `function(model, carry, *rows) -> (carry, output)` on the rows that `cut` gives.
 
     `carry` has a leading axis over the batch's assets, and its last value is returned. Each tile's
     output, still on the device, goes to `collect`. `meanwhile` is as for a `Program`.
+    `in_turn` gives what `picking(function)` gives, asset by asset. A CPU takes it for bulk work.
     """
     devices, lengths = fitted.devices, batch.lengths
     large = length is None and int(lengths.sum()) * fitted.width > LARGE_JOB
     size, rows = _shape(fitted, int(lengths.max()), length, large)
-    call = Program(devices, picking(function), "bulk" if large else "usual", meanwhile)
+    program = picking(function)
+    if in_turn and large and devices.on_cpu and rows >= _LONG:
+        # Every worker should have a few calls, so that they all end at about the same time.
+        share = devices.per_device(len(batch.assets)) // (4 * devices.workers)
+        affordable = _affordable(fitted) // rows
+        program, size = in_turn, _power_of_two(min(share, affordable, _MOST_IN_TURN))
+    call = Program(devices, program, "bulk" if large else "usual", meanwhile)
     per_device = devices.per_device(len(fitted.assets))
 
     def work(members: np.ndarray) -> tuple[np.ndarray, PyTree]:
@@ -184,7 +202,10 @@ def sweep(
         collect(*waiting.pop())
         return members[slots], take(devices.fetch(state), slots)
 
-    order, states = zip(*devices.each(work, groups(fitted, batch.assets, size)), strict=True)
+    # A call lasts as long as its longest member, so members of like length go together.
+    by_length = np.append(np.argsort(-lengths, kind="stable"), -1)
+    calls = [by_length[group] for group in groups(fitted, batch.assets[by_length[:-1]], size)]
+    order, states = zip(*devices.each(work, calls), strict=True)
     if not jax.tree.leaves(carry):
         return carry
     return take(join(states), np.argsort(np.concatenate(order)))

@@ -1,12 +1,11 @@
 """What the step says of a tile's rows: packed on the device, and gathered on the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shelljax.core._screening import on_rows
 from shelljax.engine import preprocessing
 from shelljax.engine.fitted import Fitted
 from shelljax.engine.tiles import Tile
@@ -17,55 +16,58 @@ from shelljax.values.stacks import join, take
 from shelljax.values.state import Details, Verdicts
 
 # The status takes the low three bits of a row's code, and these flags the next ones: the row is
-# over its own limit; its channels have been diagnosed; the preprocessing has found something in it.
+# over its own limit; an event may need its channels; the preprocessing has found something in it.
 _STATUS, _SUDDEN, _DIAGNOSED, _NOTED = 7, 8, 16, 32
 # A cell's code is its chart, and these flags.
-_CHART, _SHOWS, _LASTS = 3, 4, 8
+_CHART, _SHOWS, _LASTS, _STUCK = 3, 4, 8, 16
 
 
 class Packed(NamedTuple):
-    """Each row's distance, score, trend, severity and code. The rest is fetched only if flagged."""
+    """Each row's distance, score, trend, severity and code. The rest is fetched only if flagged.
 
-    numbers: jax.Array
+    Attributes:
+        rounding: The most that coarse rounding has added to each channel's noise.
+        details: What `describe` gives, for the rows with a flag.
+    """
+
+    numbers: Any
+    rounding: jax.Array
     details: tuple[jax.Array, ...]
-    notes: tuple[jax.Array, ...]
 
 
-def _diagnose(model: monitor.Model, charted: channels.Charted) -> tuple[jax.Array, ...]:
-    _, excess, chart, shows, lasts = channels.attribute(model, charted)
-    marks = chart + shows * jnp.int8(_SHOWS) + lasts * jnp.int8(_LASTS)
-    known = model.faults or faults.none(excess.shape[1], excess.dtype)
-    return (
-        faults.likeness(known, charted.whitened),
-        channels.evidence(model, charted),
-        excess,
-        marks,
-    )
-
-
-def pack(model: monitor.Model, scored: _step.Scored, diagnosed: jax.Array) -> Packed:
-    """The verdicts, with the channels' details in the rows that are to be `diagnosed`."""
+def summarize(
+    model: monitor.Model, scored: _step.Scored, diagnosed: jax.Array
+) -> tuple[Packed, jax.Array]:
+    """The verdicts, with what `describe` takes in place of the details; and the flagged rows."""
     rows, charted = scored.rows, channels.charted(model, scored)
-    zeros, known = jnp.zeros_like(charted.whitened), len(model.faults.scale) if model.faults else 0
-    sums = jnp.zeros((len(zeros), known, faults.SUMS), zeros.dtype)
-    likeness, *cells = on_rows(
-        _diagnose, model, charted, diagnosed, (sums, zeros, zeros, zeros.astype(jnp.int8))
-    )
-    details = (
-        scored.expected.cluster,
-        likeness,
-        rows.conditions,
-        rows.responses,
-        scored.expected.mean,
-    )
-
     strange, sensors = rows.strange & rows.running[:, None], rows.sensors
-    notes = (strange, sensors.stuck, sensors.rounding) if sensors else (strange,)
-    noted = strange.any(axis=1) | (sensors.noted if sensors else False)
+    assert sensors is not None
+    noted = strange.any(axis=1) | sensors.noted
     flags = (scored.severities["hotelling"] > 1, _SUDDEN), (diagnosed, _DIAGNOSED), (noted, _NOTED)
     code = _step.status(model, scored) + sum(flag * jnp.int8(bit) for flag, bit in flags)
-    numbers = jnp.stack([*_step.shown(scored), scored.severity, code.astype(zeros.dtype)])
-    return Packed(numbers, (*details, *cells), notes)
+    numbers = *_step.shown(scored), scored.severity, code.astype(scored.severity.dtype)
+    plain = strange, scored.expected.cluster, rows.conditions
+    given: Any = charted, sensors.stuck, (rows.responses, scored.expected.mean), plain
+    return Packed(numbers, sensors.most_rounding, given), diagnosed | noted
+
+
+def describe(model: monitor.Model, rows: tuple[Any, ...]) -> tuple[jax.Array, ...]:
+    """Diagnose the channels of some rows."""
+    charted, stuck, cells, plain = rows
+    _, excess, chart, shows, lasts = channels.attribute(model, charted)
+    marks = chart + shows * jnp.int8(_SHOWS) + lasts * jnp.int8(_LASTS) + stuck * jnp.int8(_STUCK)
+    known = model.faults or faults.none(excess.shape[1], excess.dtype)
+    cells = jnp.stack([*cells, channels.evidence(model, charted), excess], axis=1)
+    return *plain, faults.likeness(known, charted.whitened), cells, marks
+
+
+def undescribed(model: monitor.Model, rows: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Zeros in the shapes that `describe` gives, without the cost of tracing it."""
+    _, stuck, (readings, _), plain = rows
+    (count, width), known = stuck.shape, len(model.faults.scale) if model.faults else 0
+    shapes = (count, known, faults.SUMS), (count, 4, width)
+    floats = (jnp.zeros(shape, readings.dtype) for shape in shapes)
+    return *map(jnp.zeros_like, plain), *floats, jnp.zeros(stuck.shape, jnp.int8)
 
 
 class Gatherer:
@@ -90,24 +92,20 @@ class Gatherer:
             return
         given = tile.start + np.arange(numbers.shape[2]) < self._batch.lengths[tile.members, None]
         codes = numbers[:, 4].astype(np.int8) * given
-        slot, row = np.nonzero(codes & _DIAGNOSED)
-        if len(slot):
-            at = tile.slots[slot], row
-            cluster, likeness, x, *cells = (part[at] for part in fetch(packed.details))
-            place = tile.members[slot], tile.start + row
-            self._details.append(
-                (*place, cluster, likeness, x, *(part[:, :width] for part in cells))
-            )
-        slot, row = np.nonzero(codes & _NOTED)
-        if len(slot):
-            *flags, errors = take(fetch(packed.notes), (tile.slots[slot], row))
-            places = np.stack([tile.members[slot], tile.start + row], axis=1)
-            for listed, flagged in zip((self._strange, self._stuck), flags, strict=True):
+        slot, row = np.nonzero(codes >= _DIAGNOSED)
+        strange, *details = (part[tile.slots[slot], row] for part in fetch(packed.details))
+        places, flags = np.stack([tile.members[slot], tile.start + row]), codes[slot, row]
+        details[-2:] = (part[..., :width] for part in details[-2:])
+        if (flags & _NOTED).any():
+            for listed, flagged in ((self._strange, strange), (self._stuck, details[-1] & _STUCK)):
                 line, column = np.nonzero(flagged)
-                listed.append(np.column_stack([places[line], column]))
-            first = np.flatnonzero(np.diff(slot, prepend=-1))
-            members, steps = places[first, 0], 2 * np.maximum.reduceat(errors[:, :width], first)
-            self._steps[members] = np.maximum(self._steps[members], steps)
+                listed.append(np.column_stack([*places[:, line], column]))
+            steps = 2 * fetch(packed.rounding)[tile.slots, :width]
+            self._steps[tile.members] = np.maximum(self._steps[tile.members], steps)
+            needed = flags & _DIAGNOSED > 0
+            places, details = places[:, needed], take(details, needed)
+        if places.size:
+            self._details.append((*places, *details))
 
     def verdicts(self) -> Verdicts:
         """What all the tiles have said."""
@@ -120,14 +118,15 @@ class Gatherer:
         fitted, batch = self._fitted, self._batch
         if not self._details:
             return Details.none(fitted.columns, len(fitted.faults))
-        parts = sorted(self._details, key=lambda part: (part[0][0], part[1][0]))
-        whole = join(parts)
-        if ((order := np.lexsort(whole[1::-1])) != np.arange(len(order))).any():
-            whole = take(whole, order)
-        member, row, cluster, likeness, x, y, *cells, marks = whole
+        whole = join(sorted(self._details, key=lambda part: (part[0][0], part[1][0])))
+        # A tile of several assets holds only some of each one's rows.
+        if (np.diff(whole[0]) < 0).any():
+            whole = take(whole, np.argsort(whole[0], kind="stable"))
+        member, row, cluster, x, likeness, stacked, marks = whole
+        y, *cells = stacked.swapaxes(0, 1)
         given = (pick(part, member, row) for part in (batch.conditions, batch.responses))
         scales = (
-            take(scale, batch.assets[member]) if names[2:] != ((), (), ()) else scale
+            take(scale, batch.assets[member]) if names.coded else scale
             for names, scale in zip(fitted.columns, fitted.models[1:3], strict=True)
         )
         x, own = map(preprocessing.in_units, fitted.columns, scales, given, (x, y))

@@ -30,6 +30,11 @@ class Names(NamedTuple):
         widths = dict.fromkeys(self.angles, 2) | {name: len(own) for name, own in self.modes}
         return np.repeat(np.arange(len(self.names)), [widths.get(n, 1) for n in self.names] or 0)
 
+    @property
+    def coded(self) -> list[str]:
+        """The columns that the model does not take as they are."""
+        return [*self.angles, *self.counters, *dict(self.modes)]
+
     def positions(self, names: Iterable[str]) -> list[int]:
         """Where these columns are."""
         return [self.names.index(name) for name in names]

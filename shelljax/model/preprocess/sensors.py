@@ -41,12 +41,14 @@ class Found(NamedTuple):
         repeated: It has repeated too often to be scored.
         stuck: Its sensor is stuck.
         noted: The row has a reading that is rounded or stuck.
+        most_rounding: The most that `rounding` has been in each channel.
     """
 
     rounding: Cells
     repeated: Bool[Array, "rows channels"]
     stuck: Bool[Array, "rows channels"]
     noted: Bool[Array, " rows"]
+    most_rounding: Float[Array, " channels"]
 
 
 def init(sensors: Sensors) -> State:
@@ -77,7 +79,8 @@ def scan(
         given = raw, before, running & real, restarts, sensors.stuck.rests
         repeats = jnp.where(watched, stuck.repeats(state.repeats, *given), 0)
         repeated, pinned = stuck.verdicts(sensors.stuck, raw, repeats)
-        found = Found(error, repeated, pinned, (pinned | (error > 0)).any(axis=1))
+        noted = (pinned | (error > 0)).any(axis=1)
+        found = Found(error, repeated, pinned, noted, error.max(axis=0, initial=0))
         return State(last, _runs.last(state.repeats, repeats), evidence), found
 
     if len(raw) < 2:
@@ -94,6 +97,6 @@ def scan(
 
     last = jnp.where(real[0], raw[real.sum() - 1], state.readings)
     none = jnp.zeros(raw.shape, bool)
-    nothing = Found(jnp.zeros_like(raw), none, none, none[:, 0])
+    nothing = Found(jnp.zeros_like(raw), none, none, none[:, 0], jnp.zeros_like(last))
     calm = State(last, state.repeats, rounding.init(sensors.rounding))
     return _loops.only_if(needed, follow, (calm, nothing))

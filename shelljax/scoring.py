@@ -126,7 +126,7 @@ def score(
     for warning in warnings:
         warn(warning)
     rules = tracking.Rules(fitted.options.event_gap, fitted.bounds.ranges, fitted.models)
-    state, verdicts = scoring.score(fitted, before.state, batch, before.open.spans.asset)
+    state, verdicts = scoring.score(fitted, before, batch)
     _warn_of_findings(fitted, before, given, read_as, verdicts)
     after, *events = tracking.follow(before, state, batch, verdicts, rules)
     pinned, still_stuck = stuck.follow(before, given, verdicts.stuck)

@@ -1,8 +1,9 @@
 """`shelljax score`."""
 
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -33,6 +34,20 @@ def score(
 ) -> None:
     """Score files of new data. The model file is left as it is."""
     run(model, data, output, events, report, options, reading, exclude or ())
+
+
+@contextmanager
+def _ahead(items: Iterator[Any]) -> Iterator[Iterator[Any]]:
+    """The same items, each made on another thread while the one before it is in use."""
+    with ThreadPoolExecutor(1) as pool:
+
+        def in_order() -> Iterator[Any]:
+            coming = pool.submit(next, items, None)
+            while (item := coming.result()) is not None:
+                coming = pool.submit(next, items, None)
+                yield item
+
+        yield in_order()
 
 
 def run(
@@ -75,12 +90,13 @@ def run(
             if scores:
                 scores.section(reverse=table.newest_first)
             chunks = files.chunks(table, scorer.columns, show, tables, scorer.modes)
-            for chunk in periods.outside(chunks):
-                scored = scorer(chunk)
+            # Reading, scoring and writing each work on a chunk of their own.
+            chunks = stack.enter_context(_ahead(periods.outside(chunks)))
+            for scored in stack.enter_context(_ahead(map(scorer, chunks))):
                 frame = scored.frame()
                 counts.update(dict(frame["status"].value_counts().iter_rows()))
                 if scores:
-                    scores.write(frame, chunk.row if table.shuffled else None)
+                    scores.write(frame, scored.chunk.row if table.shuffled else None)
                 if scored.result is not None:
                     found.update((event.id, event) for event in scored.result.events())
                     if page:

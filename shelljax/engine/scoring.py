@@ -18,7 +18,7 @@ from shelljax.engine.programs import SMALL_JOB, Effort, Program, over_assets
 from shelljax.model import _step, monitor
 from shelljax.values.batch import Batch
 from shelljax.values.stacks import put_back, take
-from shelljax.values.state import Verdicts
+from shelljax.values.state import Stream, Verdicts
 
 Carry = tuple[monitor.State, jax.Array]
 
@@ -93,13 +93,12 @@ def _is_tick(fitted: Fitted, batch: Batch) -> bool:
     return batch.lengths.max() == 1 and much and need <= budget
 
 
-def score(
-    fitted: Fitted, state: monitor.State, batch: Batch, followed: np.ndarray
-) -> tuple[monitor.State, Verdicts]:
-    """The fleet's state after the batch, and the verdicts. `followed` is as for `step`."""
+def score(fitted: Fitted, stream: Stream, batch: Batch) -> tuple[monitor.State, Verdicts]:
+    """The fleet's state after the batch, and the verdicts."""
+    state, earlier = stream.state, int(stream.rows[batch.assets].sum())
     devices, assets, gatherer = fitted.devices, batch.assets, verdicts.Gatherer(fitted, batch)
     run, following = partial(step, lagged=fitted.lagged), np.zeros(len(fitted.model.rounding), bool)
-    following[followed] = True
+    following[stream.open.spans.asset] = True
     if _is_tick(fitted, batch):
         members = np.full(len(following), -1)
         members[assets] = np.arange(len(assets))
@@ -114,6 +113,6 @@ def score(
     blame = partial(queries.prepare_blame, fitted)
     turns = partial(in_turn, lagged=fitted.lagged)
     after, _ = tiles.sweep(
-        fitted.widened, run, batch, carried, gatherer.take, meanwhile=blame, in_turn=turns
+        fitted.widened, run, batch, carried, gatherer.take, None, blame, turns, earlier
     )
     return devices.put(put_back(before, assets, widths.resized(after, -added))), gatherer.verdicts()

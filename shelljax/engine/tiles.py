@@ -61,7 +61,8 @@ def _shape(fitted: Fitted, rows: int, length: int | None, bulk: bool) -> tuple[i
     if length is None:
         length = max(n for n, fewest in _LENGTHS.items() if rows >= fewest and n <= affordable)
     if fitted.devices.on_cpu:
-        affordable = min(affordable, (1 + bulk) * _CPU_CELLS // (channels + clusters))
+        cells = (channels + clusters // 4) / 2 if bulk else channels + clusters
+        affordable = min(affordable, int(_CPU_CELLS / cells))
         if bulk:
             length = max(length, _power_of_two(min(rows, affordable)))
     weight = length + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
@@ -169,15 +170,18 @@ def sweep(
     length: int | None = None,
     meanwhile: Callable[[], None] | None = None,
     in_turn: Callable[..., PyTree] | None = None,
+    earlier: int = 0,
 ) -> PyTree:
     """Run `function(model, carry, *rows) -> (carry, output)` on the rows that `cut` gives.
 
     `carry` has a leading axis over the batch's assets, and its last value is returned. Each tile's
     output, still on the device, goes to `collect`. `meanwhile` is as for a `Program`.
-    `in_turn` gives what `picking(function)` gives, asset by asset. A CPU takes it for bulk work.
+    `in_turn` gives what `picking(function)` gives, asset by asset. A CPU takes it for bulk work,
+    which a long batch also is once its stream has had very many `earlier` rows.
     """
     devices, lengths = fitted.devices, batch.lengths
-    large = length is None and int(lengths.sum()) * fitted.width > LARGE_JOB
+    work_so_far = int(lengths.sum()) + (earlier // 4 if lengths.max() > 4 * _LONG else 0)
+    large = length is None and work_so_far * fitted.width > LARGE_JOB
     size, rows = _shape(fitted, int(lengths.max()), length, large)
     program = picking(function)
     if in_turn and large and devices.on_cpu and rows >= _LONG:

@@ -104,11 +104,13 @@ def cpu_options(effort: Effort) -> dict[str, Any]:
         options["xla_cpu_multi_thread_eigen"] = False
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if jax.__version_info__[:2] == (0, 10):
+        if effort != "least":
+            # The library that XLA calls is quick at products, and slow at sums over a first axis.
+            options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
         # The older code generator compiles in half the time, but does not vectorize in place.
         options["xla_cpu_use_fusion_emitters"] = effort == "bulk"
         if effort == "bulk":
             options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-            options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 from jaxtyping import PyTree
@@ -29,10 +30,11 @@ class Compiled(Stages):
     def heavy(self, stage: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         return self._run(stage, arguments, "usual")
 
-    def repeat(self, times: int, one_round: Round, estimate: PyTree) -> PyTree:
-        for _ in range(1 if self.rehearsal else times):
+    def repeat(self, one_round: Round, estimate: Any) -> PyTree:
+        while True:
             estimate, result = one_round(estimate)
-        return result
+            if self.rehearsal or self.devices.fetch(estimate.finished).all():
+                return result
 
     def prepare(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
         """Start compiling all the stages of `function(stages, *arguments)`."""

@@ -1,6 +1,7 @@
 """The seams of a fit. A caller may compile the stages between them apart, and side by side."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,13 +27,15 @@ class Stages:
         """A stage of a few long loops, which is always worth optimizing."""
         return stage(*arguments)
 
-    def repeat(self, times: int, one_round: Round, estimate: PyTree) -> PyTree:
-        """The last result of `estimate, result = one_round(estimate)`."""
+    def repeat(self, one_round: Round, estimate: Any) -> PyTree:
+        """The result of `estimate, result = one_round(estimate)` once `estimate.finished` is true.
+
+        A further round must change nothing, since assets that finish early may wait for others.
+        """
         traced_once = jax.jit(one_round)
         blank = jax.tree.map(jnp.zeros_like, traced_once.eval_shape(estimate)[1])
-        return lax.fori_loop(
-            0,
-            times,
-            lambda _, carry: _loops.varying(traced_once(carry[0])),
+        return lax.while_loop(
+            lambda carry: ~carry[0].finished,
+            lambda carry: _loops.varying(traced_once(carry[0])),
             _loops.varying((estimate, blank)),
         )[1]

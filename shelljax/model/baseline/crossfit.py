@@ -22,7 +22,8 @@ from shelljax.model.baseline.prediction import Baseline, Expected
 from shelljax.model.preprocess import wild
 
 _FEWEST_READINGS = 10
-# The first round finds the gross outliers, and the second the noise without them.
+# The first round finds the gross outliers, and the second the noise without them and the values of
+# missing cells. A history that has neither goes straight to the last.
 _ROUNDS = 3
 # Adam's pace falls from 0.5 to 0 over these, so a length scale can change by a factor of 50.
 _SEARCH_STEPS = 16
@@ -43,6 +44,7 @@ class _Estimate(NamedTuple):
     kept: Bool[Array, "folds rows"]
     filling: Float[Array, "folds rows channels"]
     dispersion: Float[Array, " channels"]
+    finished: Bool[Array, ""]
 
 
 class _Gathered(NamedTuple):
@@ -140,7 +142,7 @@ def _first(history: History) -> _Estimate:
         masked_mean(responses, ~jnp.isnan(responses), (0, 1)), responses.shape
     )
     unknown = jnp.full(responses.shape[-1], jnp.inf, responses.dtype)
-    return _Estimate(jnp.int32(1), history.valid, filling, unknown)
+    return _Estimate(jnp.int32(1), history.valid, filling, unknown, jnp.zeros((), bool))
 
 
 def _gather(
@@ -248,10 +250,11 @@ def _assess(
     credit = jnp.where(ordinary[..., None] & observed, certainty, 0)
     refined = ratio(jnp.sum(credit**2 * residuals**2, (0, 1)), credit.sum((0, 1)))
     held_out = Expected(mean + delay.shift, variance, local, layout.remoteness, near, delay)
-    return (
-        _Estimate(estimate.number + 1, ordinary, held_out.mean, refined),
-        Crossfit(baseline, held_out, estimate.kept),
-    )
+    plain = (ordinary == valid).all() & (observed | ~valid[..., None] | dropped[None, None]).all()
+    number, last = jnp.where(plain, _ROUNDS, estimate.number + 1), estimate.number == _ROUNDS
+    following = _Estimate(number, ordinary, held_out.mean, refined, last)
+    following = jax.tree.map(partial(jnp.where, last), estimate._replace(finished=last), following)
+    return following, Crossfit(baseline, held_out, estimate.kept)
 
 
 def fit(
@@ -272,4 +275,4 @@ def fit(
             _assess, config, history, layout, estimate, gathered, manifolds, predicted
         )
 
-    return stages.repeat(_ROUNDS, one_round, stages.light(_first, history))
+    return stages.repeat(one_round, stages.light(_first, history))

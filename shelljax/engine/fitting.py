@@ -18,6 +18,7 @@ from shelljax.errors import InputError
 from shelljax.model import monitor
 from shelljax.model._config import STATIC, Focus
 from shelljax.model._fit import FEWEST_ROWS, Errors, in_stages
+from shelljax.model.preprocess.wild import HUGE
 from shelljax.options import ADJUSTABLE, HOST_MEMORY, MOST_CLUSTERS, Options
 from shelljax.values import clock, scale
 from shelljax.values.batch import Batch, Columns, History
@@ -68,7 +69,8 @@ def _config(
     options: Options, channels: Sequence[str], rows_per_year: Any, **by_column: Any
 ) -> monitor.Config:
     """The pure settings, as 32-bit host arrays whatever JAX's default types are."""
-    by_column = {name: np.array(values, np.float32) for name, values in by_column.items()}
+    # The floor of a channel that reads garbage can be too large for float32.
+    by_column = {name: np.float32(np.minimum(values, HUGE)) for name, values in by_column.items()}
     budget, muted = options.false_events_per_year, np.bool(options.by_column("mute", channels, 0))
     if muted.all():
         raise InputError("mute names every channel. Leave at least one to score.")

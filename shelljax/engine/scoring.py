@@ -14,7 +14,7 @@ from shelljax.core import _loops
 from shelljax.core._screening import in_blocks, on_rows
 from shelljax.engine import queries, tiles, verdicts, widths
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import SMALL_JOB, Effort, Program, over_assets
+from shelljax.engine.programs import LARGE_JOB, SMALL_JOB, Effort, Program, over_assets
 from shelljax.model import _step, monitor
 from shelljax.values.batch import Batch
 from shelljax.values.stacks import put_back, take
@@ -93,9 +93,18 @@ def _is_tick(fitted: Fitted, batch: Batch) -> bool:
     return batch.lengths.max() == 1 and much and need <= budget
 
 
+def _is_bulk(fitted: Fitted, stream: Stream, batch: Batch) -> bool:
+    """Whether the batch is large, or is one of the many long chunks of a large file."""
+    now, earlier = (
+        fitted.width * part.sum() for part in (batch.lengths, stream.rows[batch.assets])
+    )
+    # A stream has paid for one compilation already, so it waits four times as long for another.
+    return bool(now > LARGE_JOB or (now > SMALL_JOB and earlier > 4 * LARGE_JOB))
+
+
 def score(fitted: Fitted, stream: Stream, batch: Batch) -> tuple[monitor.State, Verdicts]:
     """The fleet's state after the batch, and the verdicts."""
-    state, earlier = stream.state, int(stream.rows[batch.assets].sum())
+    state = stream.state
     devices, assets, gatherer = fitted.devices, batch.assets, verdicts.Gatherer(fitted, batch)
     run, following = partial(step, lagged=fitted.lagged), np.zeros(len(fitted.model.rounding), bool)
     following[stream.open.spans.asset] = True
@@ -110,9 +119,10 @@ def score(fitted: Fitted, stream: Stream, batch: Batch) -> tuple[monitor.State, 
         return state, gatherer.verdicts()
     before, added = fitted.fetch(state), fitted.widened.width - fitted.width
     carried = widths.resized(take(before, assets), added), following[assets]
-    blame = partial(queries.prepare_blame, fitted)
-    turns = partial(in_turn, lagged=fitted.lagged)
-    after, _ = tiles.sweep(
-        fitted.widened, run, batch, carried, gatherer.take, None, blame, turns, earlier
-    )
-    return devices.put(put_back(before, assets, widths.resized(after, -added))), gatherer.verdicts()
+    shape = tiles.shape_of(fitted.widened, batch, bulk=_is_bulk(fitted, stream, batch))
+    function = partial(in_turn, lagged=fitted.lagged) if shape.in_turn else tiles.picking(run)
+    call = Program(devices, function, shape.effort, partial(queries.prepare_blame, fitted))
+    after = tiles.run(fitted.widened, call, shape, batch, carried, gatherer.take)
+    return devices.put(
+        put_back(before, assets, widths.resized(after[0], -added))
+    ), gatherer.verdicts()

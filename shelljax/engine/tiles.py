@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from shelljax.engine import resident
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import LARGE_JOB, Program, over_assets
+from shelljax.engine.programs import Effort, Program, over_assets
 from shelljax.model.monitor import Model
 from shelljax.values.batch import Batch, Stack
 from shelljax.values.scale import Scale, to_device
@@ -19,11 +19,22 @@ from shelljax.values.stacks import join, take
 
 # Each length compiles once. It serves batches with at least this many rows.
 _LENGTHS = {1: 0, 64: 3, 1024: 257, 4096: 3073}
-# On a CPU a tile's intermediate arrays should stay in the cache. In bulk work that counts for less
-# than the cost of a call, so a tile then takes any power of two of rows, up to twice as many cells.
+# On a CPU a tile's intermediate arrays should stay in the cache, which holds about this many cells.
 _CPU_CELLS = 2**18
 # Tiles of this many rows gain nothing from `vmap`. With 8 in turn, a call adds a twentieth to them.
 _LONG, _MOST_IN_TURN = 1024, 8
+
+
+class Shape(NamedTuple):
+    """A tile's assets on each device and its rows, and how its program is to be compiled.
+
+    If they are taken `in_turn`, only one of its assets need fit the cache at a time.
+    """
+
+    assets: int
+    rows: int
+    effort: Effort
+    in_turn: bool = False
 
 
 class Tile(NamedTuple):
@@ -44,29 +55,28 @@ def bytes_per_row(channels: int, clusters: int) -> int:
     return 4 * (16 * channels + 4 * clusters + 32)
 
 
-def _affordable(fitted: Fitted) -> int:
-    """The rows that one call's memory allows."""
-    _, clusters, channels = fitted.model.baseline.noise.shape
-    budget = fitted.devices.budget(fitted.options.memory)
-    return max(int(budget / bytes_per_row(channels, clusters)), 1)
+def _power_of_two(most: float) -> int:
+    return 1 << max(int(most), 1).bit_length() - 1
 
 
-def _power_of_two(most: int) -> int:
-    return 1 << max(most, 1).bit_length() - 1
-
-
-def _shape(fitted: Fitted, rows: int, length: int | None, bulk: bool) -> tuple[int, int]:
-    """The assets per device and the rows of a tile."""
-    (_, clusters, channels), affordable = fitted.model.baseline.noise.shape, _affordable(fitted)
-    if length is None:
-        length = max(n for n, fewest in _LENGTHS.items() if rows >= fewest and n <= affordable)
-    if fitted.devices.on_cpu:
-        cells = (channels + clusters // 4) / 2 if bulk else channels + clusters
-        affordable = min(affordable, int(_CPU_CELLS / cells))
-        if bulk:
-            length = max(length, _power_of_two(min(rows, affordable)))
-    weight = length + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
-    return min(max(affordable // weight, 1), fitted.devices.per_device(len(fitted.assets))), length
+def shape_of(fitted: Fitted, batch: Batch, rows: int | None = None, *, bulk: bool = False) -> Shape:
+    """The tiles for a batch, of this many `rows` or of a length that suits it."""
+    (_, clusters, channels), devices = fitted.model.baseline.noise.shape, fitted.devices
+    longest = int(batch.lengths.max())
+    room = max(int(devices.budget(fitted.options.memory) / bytes_per_row(channels, clusters)), 1)
+    rows = rows or max(n for n, fewest in _LENGTHS.items() if longest >= fewest and n <= room)
+    if devices.on_cpu and bulk and rows >= _LONG:
+        # The cost of a call now counts for more than the cache. Only kriging runs over clusters.
+        cached = 2 * _CPU_CELLS / (channels + clusters / 4)
+        rows = max(rows, _power_of_two(min(longest, room, cached)))
+        # Every worker should have a few calls, so that they all end at about the same time.
+        share = devices.per_device(len(batch.assets)) / (4 * devices.workers)
+        return Shape(_power_of_two(min(share, room / rows, _MOST_IN_TURN)), rows, "bulk", True)
+    if devices.on_cpu:
+        room = min(room, (1 + bulk) * _CPU_CELLS // (channels + clusters))
+    weight = rows + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
+    assets = min(max(room // weight, 1), devices.per_device(len(fitted.assets)))
+    return Shape(assets, rows, "bulk" if bulk else "usual")
 
 
 def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
@@ -168,28 +178,26 @@ def sweep(
     carry: PyTree,
     collect: Callable[[Tile, PyTree], None] = lambda *_: None,
     length: int | None = None,
-    meanwhile: Callable[[], None] | None = None,
-    in_turn: Callable[..., PyTree] | None = None,
-    earlier: int = 0,
 ) -> PyTree:
     """Run `function(model, carry, *rows) -> (carry, output)` on the rows that `cut` gives.
 
     `carry` has a leading axis over the batch's assets, and its last value is returned. Each tile's
-    output, still on the device, goes to `collect`. `meanwhile` is as for a `Program`.
-    `in_turn` gives what `picking(function)` gives, asset by asset. A CPU takes it for bulk work,
-    which a long batch also is once its stream has had very many `earlier` rows.
+    output, still on the device, goes to `collect`.
     """
-    devices, lengths = fitted.devices, batch.lengths
-    work_so_far = int(lengths.sum()) + (earlier // 4 if lengths.max() > 4 * _LONG else 0)
-    large = length is None and work_so_far * fitted.width > LARGE_JOB
-    size, rows = _shape(fitted, int(lengths.max()), length, large)
-    program = picking(function)
-    if in_turn and large and devices.on_cpu and rows >= _LONG:
-        # Every worker should have a few calls, so that they all end at about the same time.
-        share = devices.per_device(len(batch.assets)) // (4 * devices.workers)
-        affordable = _affordable(fitted) // rows
-        program, size = in_turn, _power_of_two(min(share, affordable, _MOST_IN_TURN))
-    call = Program(devices, program, "bulk" if large else "usual", meanwhile)
+    call = Program(fitted.devices, picking(function))
+    return run(fitted, call, shape_of(fitted, batch, length), batch, carry, collect)
+
+
+def run(
+    fitted: Fitted,
+    call: Program,
+    shape: Shape,
+    batch: Batch,
+    carry: PyTree,
+    collect: Callable[[Tile, PyTree], None],
+) -> PyTree:
+    """`sweep`, with a program that takes the arguments of `picking`."""
+    devices, lengths, (size, rows, *_) = fitted.devices, batch.lengths, shape
     per_device = devices.per_device(len(fitted.assets))
 
     def work(members: np.ndarray) -> tuple[np.ndarray, PyTree]:

@@ -1,0 +1,44 @@
+"""Bulk work takes another program, which must give what the usual one gives."""
+
+import numpy as np
+import pytest
+
+import shelljax as sj
+from shelljax import simulate
+from shelljax.engine import scoring, tiles
+from shelljax.engine.devices import Devices
+from tests.rounding import ROUNDING
+
+pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
+LENGTHS = [1500, 40, 1100, 2000, 0, 1024, 700, 1999, 1300]
+
+
+def told(result):
+    return [(e.asset, e.start, e.end, e.kind, e.channels[0].channel) for e in result.events()]
+
+
+def test_assets_taken_in_turn_give_the_same_rows_and_events(monkeypatch):
+    runs = [simulate.machine(2256, seed=unit, unit=unit) for unit in range(len(LENGTHS))]
+    fleet = sj.Fleet(false_alarm_rate=0.01).fit(
+        *zip(*((r.conditions[:256], r.responses[:256]) for r in runs), strict=True)
+    )
+    x = [run.conditions[256:][:rows] for run, rows in zip(runs, LENGTHS, strict=True)]
+    y = [run.responses[256:][:rows].copy() for run, rows in zip(runs, LENGTHS, strict=True)]
+    y[0][1000:1100, 2] += 2
+    y[2][500:, 1] = y[2][499, 1]
+    y[3][::7, 4] = np.nan
+    y[7][1900:, 0] -= 2
+    usual = fleet.score(x, y)
+
+    shapes, run = [], tiles.run
+    monkeypatch.setattr(scoring, "LARGE_JOB", 0)
+    monkeypatch.setattr(Devices, "workers", 1)
+    monkeypatch.setattr(tiles, "run", lambda *given: shapes.append(given[2]) or run(*given))
+    bulk = fleet.score(x, y)
+
+    assert shapes == [tiles.Shape(2, 1024, "bulk", in_turn=True)]
+    np.testing.assert_allclose(bulk.score, usual.score, atol=ROUNDING, rtol=ROUNDING)
+    np.testing.assert_array_equal(bulk.status, usual.status)
+    assert told(bulk) == told(usual)
+    named = {(asset, kind == "stuck", channel) for asset, _, _, kind, channel in told(bulk)}
+    assert {("0", False, "y2"), ("2", True, "y1"), ("7", False, "y0")} <= named

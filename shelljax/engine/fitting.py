@@ -69,8 +69,7 @@ def _config(
     options: Options, channels: Sequence[str], rows_per_year: Any, **by_column: Any
 ) -> monitor.Config:
     """The pure settings, as 32-bit host arrays whatever JAX's default types are."""
-    # The floor of a channel that reads garbage can be too large for float32.
-    by_column = {name: np.float32(np.minimum(values, HUGE)) for name, values in by_column.items()}
+    by_column = {name: np.array(values, np.float32) for name, values in by_column.items()}
     budget, muted = options.false_events_per_year, np.bool(options.by_column("mute", channels, 0))
     if muted.all():
         raise InputError("mute names every channel. Leave at least one to score.")
@@ -122,7 +121,7 @@ def arguments(case: Case, columns: Columns, rows: int) -> tuple[tuple[Any, ...],
         options,
         channels,
         pace.rows_per_year,
-        noise_floor=np.maximum(declared, units.resolution / 2) / units.spread,
+        noise_floor=np.minimum(np.maximum(declared, units.resolution / 2) / units.spread, HUGE),
         channel_weights=options.by_column("channel_weights", channels, 1),
         condition_weights=np.take(options.by_column("condition_weights", inputs, 1), sources),
     )

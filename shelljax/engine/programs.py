@@ -9,9 +9,10 @@ import re
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeGuard
 
 import jax
@@ -22,8 +23,9 @@ from shelljax.core import _loops
 from shelljax.engine import cache as disk
 from shelljax.engine.devices import Devices
 
-# Each holds some memory mappings, of which Linux allows a process 65,530.
-_MOST_LOADED = 512
+# A program holds from ten to a thousand memory mappings. Linux aborts a process at 65,530, and the
+# rest is left for the programs that are still compiling. A fit and its scoring take some 20.
+_MOST_MAPPINGS, _MOST_LOADED, _FEWEST_LOADED = 45_000, 512, 64
 # A job of up to this many readings runs in less time than optimizing its programs would take.
 SMALL_JOB = 2**17
 # Scoring over this many at once is taken for bulk work, which repays twice as long a compilation.
@@ -50,6 +52,20 @@ def _usable(built: _Built | None) -> TypeGuard[_Built]:
     return built is not None and not (built.compiled.done() and built.compiled.exception())
 
 
+def _mappings() -> int:
+    with suppress(OSError):
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    return 0
+
+
+def _make_room() -> None:
+    """Unload the older half of the programs, if they have become too many."""
+    count = len(_loaded)
+    if count >= _MOST_LOADED or (count >= _FEWEST_LOADED and _mappings() > _MOST_MAPPINGS):
+        for key in list(_loaded)[: count // 2]:
+            del _loaded[key]
+
+
 def _name(function: Any) -> str:
     """What tells a function from all others, in any process."""
     if isinstance(function, partial):
@@ -71,16 +87,13 @@ def prepare_lapack() -> None:
 
 
 @contextmanager
-def _tracing_quickly() -> Iterator[None]:
-    """Noting source lines, and searching new objects for garbage, are a third of tracing."""
-    setting, collecting = "jax_traceback_in_locations_limit", gc.isenabled()
-    lines = jax.config.values[setting]
-    jax.config.update(setting, 0)
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many lasting objects, and searching them for garbage is a fifth of its time."""
+    collecting = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        jax.config.update(setting, lines)
         if collecting:
             gc.enable()
 
@@ -154,9 +167,8 @@ class Program:
             return built
         with _building:
             if not _usable(built := _loaded.get(key)):
+                _make_room()
                 built = _loaded[key] = self._build(repr(name), arguments, forms)
-                if len(_loaded) > _MOST_LOADED:
-                    del _loaded[next(iter(_loaded))]
         return built
 
     def _build(self, name: str, arguments: tuple[PyTree, ...], forms: str) -> _Built:
@@ -165,7 +177,7 @@ class Program:
         if entry and entry.lapack:
             prepare_lapack()
         if not entry:
-            with _tracing_quickly(), _loops.platform(forms):
+            with _without_garbage_collection(), _loops.platform(forms):
                 lowered = self.lower(*arguments)
 
         def finish() -> None:

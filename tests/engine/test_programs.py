@@ -77,3 +77,12 @@ def test_blas_gets_its_threads_back_after_the_last_job():
 def test_a_closure_is_refused_since_its_name_would_not_tell_it_apart():
     with pytest.raises(TypeError, match="no lasting name"):
         programs._name(programs.over_assets(lambda x: x))
+
+
+def test_old_programs_are_unloaded_before_the_mappings_run_out(monkeypatch):
+    monkeypatch.setattr(programs, "_loaded", dict.fromkeys(range(100)))
+    programs.at_home(jax.numpy.flip, "least")(np.zeros(2, np.float32))
+    assert len(programs._loaded) == 101
+    monkeypatch.setattr(programs, "_mappings", lambda: 60_000)
+    assert programs.at_home(jax.numpy.flip, "least")(np.arange(3.0)).tolist() == [2, 1, 0]
+    assert list(programs._loaded)[:50] == list(range(50, 100))

@@ -24,15 +24,6 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def rows_dot(
-    rows: Float[Array, "rows inner"], matrix: Float[Array, "inner outer"]
-) -> Float[Array, "rows outer"]:
-    """`rows @ matrix`, as a sum for a single row, which makes a fleet's tick faster."""
-    if len(rows) == 1:
-        return jnp.sum(rows[0][:, None] * matrix, axis=0, keepdims=True)
-    return dot(rows, matrix)
-
-
 def sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root, with value and gradient 0 at and below zero. NaN stays NaN."""
     vanishes = square <= 0

@@ -24,7 +24,6 @@ from shelljax.core._numerics import (
     TINY,
     dot,
     ratio,
-    rows_dot,
     sqrt,
 )
 from shelljax.core._process import DRIFT as DRIFT
@@ -128,9 +127,9 @@ def _locate(manifold: Manifold, points: Array) -> tuple[Array, Array]:
     """
     points = jnp.asarray(points, manifold.level.dtype)
     rest = variogram_of(points, manifold.centroids, manifold.length_scales, manifold.curvature)
-    apart = rows_dot(rest, manifold.share[:, None])[:, 0]
+    apart = dot(rest, manifold.share[:, None])[:, 0]
     # The basis ignores a constant, but the sum rounds less without one.
-    coordinates = rows_dot(manifold.anchor[None] - (rest - apart[:, None]), manifold.basis)
+    coordinates = dot(manifold.anchor[None] - (rest - apart[:, None]), manifold.basis)
     offsets = jnp.clip((points - manifold.centre[None]) / manifold.length_scales[None], -1e6, 1e6)
     for axis in range(points.shape[1]):
         coordinates += offsets[:, axis, None] * manifold.slopes[axis][None]
@@ -145,8 +144,8 @@ def predict_channels(
 ) -> tuple[Float[Array, "rows channels"], Float[Array, "rows channels"]]:
     """The manifold at the points, and each channel's variance of that estimate."""
     coordinates, gap = _locate(manifold, points)
-    variance = rows_dot(coordinates**2, manifold.uncertainty) + manifold.level_variance[None]
-    mean = rows_dot(coordinates, manifold.coefficients) + manifold.level[None]
+    variance = dot(coordinates**2, manifold.uncertainty) + manifold.level_variance[None]
+    mean = dot(coordinates, manifold.coefficients) + manifold.level[None]
     return mean, variance + gap[:, None] * manifold.signal[None]
 
 

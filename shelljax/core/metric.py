@@ -16,7 +16,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
 from shelljax.core import _loops
-from shelljax.core._numerics import cholesky, dot, eigh, masked_mean, ratio, rows_dot
+from shelljax.core._numerics import cholesky, dot, eigh, masked_mean, ratio
 from shelljax.core._reductions import row_sum
 from shelljax.core._screening import on_rows
 
@@ -56,8 +56,8 @@ def whiten_complete(
     if rank == channels:
         # W is symmetric, so one row can be summed along W's own rows, which reads them faster.
         return row_sum(rows * metric.factor)[None] if len(rows) == 1 else dot(rows, metric.factor)
-    along = rows_dot(rows, metric.factor)
-    return metric.rest * rows + rows_dot(along * metric.gains[None], metric.factor.T)
+    along = dot(rows, metric.factor)
+    return metric.rest * rows + dot(along * metric.gains[None], metric.factor.T)
 
 
 def colour(

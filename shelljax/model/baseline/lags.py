@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _averages, _moments
-from shelljax.core._numerics import cholesky, dot, eigh, leave_out, ratio, rows_dot
+from shelljax.core._numerics import cholesky, dot, eigh, leave_out, ratio
 from shelljax.model._config import Config, takes
 from shelljax.model._folds import BLOCKS, FOLDS
 from shelljax.model.preprocess import Rows, wild
@@ -107,7 +107,7 @@ def scan(lags: Lags, state: State, rows: Rows) -> tuple[State, Past]:
 
 def delay(lags: Lags, past: Past) -> Delay:
     """What this past means for each channel."""
-    return Delay(rows_dot(past.trailing, lags.coefficients), rows_dot(past.unknown**2, lags.doubt))
+    return Delay(dot(past.trailing, lags.coefficients), dot(past.unknown**2, lags.doubt))
 
 
 def _within(values: Array, labels: Int[Array, "folds rows"], slots: int) -> Array:

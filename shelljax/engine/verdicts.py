@@ -120,8 +120,9 @@ class Gatherer:
             return Details.none(fitted.columns, len(fitted.faults))
         whole = join(sorted(self._details, key=lambda part: (part[0][0], part[1][0])))
         # A tile of several assets holds only some of each one's rows.
-        if (np.diff(whole[0]) < 0).any():
-            whole = take(whole, np.argsort(whole[0], kind="stable"))
+        places = whole[0] * self._numbers.shape[2] + whole[1]
+        if (np.diff(places) < 0).any():
+            whole = take(whole, np.argsort(places))
         member, row, cluster, x, likeness, stacked, marks = whole
         y, *cells = stacked.swapaxes(0, 1)
         given = (pick(part, member, row) for part in (batch.conditions, batch.responses))

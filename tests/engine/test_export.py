@@ -10,6 +10,7 @@ import pytest
 from shelljax.engine import scoring
 from shelljax.engine.programs import over_assets
 from shelljax.model import monitor
+from shelljax.model.preprocess.sensors import Rounding, Sensors, Stuck
 
 
 def faults(function, platform, *shapes):
@@ -24,13 +25,21 @@ def faults(function, platform, *shapes):
     return [name for name, present in found.items() if present]
 
 
+def with_sensors(model):
+    """A fleet's models also look for rounded and stuck readings. Only the shapes matter here."""
+    each, counts = model.rounding, model.rounding.astype(np.int32)
+    grids, rests, ends = (jax.lax.broadcast(each, (count,)) for count in (13, 2, 3))
+    found = Sensors(Rounding(counts, *[grids] * 3, each, each), Stuck(counts, counts, rests, ends))
+    return model._replace(preprocess=model.preprocess._replace(sensors=found))
+
+
 @pytest.mark.parametrize(("platform", "channels"), [("cuda", 8), ("tpu", 200)])
 def test_fit_and_step_lower_cleanly(platform, channels):
     x, y = (jax.ShapeDtypeStruct((3, 256, width), np.float32) for width in (2, channels))
     fit = over_assets(lambda x, y: monitor.fit(monitor.Config(), x, y))
     fit = jax.jit(fit)
     assert faults(fit, platform, x, y) == []
-    model = fit.eval_shape(x, y)
+    model = jax.eval_shape(over_assets(with_sensors), fit.eval_shape(x, y))
     state = jax.eval_shape(over_assets(monitor.init), model)
     running = jax.ShapeDtypeStruct((3, 256), bool)
     step, followed = over_assets(partial(scoring.step, lagged=True)), np.zeros(3, bool)

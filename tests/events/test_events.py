@@ -202,3 +202,24 @@ def test_a_step_is_sudden_however_long_persistence_waits(monitor, draw, persiste
     y[20:, 2] += size
     (event,) = monitor.adjust(persistence=persistence).score(x, y).events()
     assert (event.start, event.kind) == (19 + persistence[0], "sudden")
+
+
+@pytest.mark.parametrize("early", [0, 1])
+def test_no_event_is_lost_when_assets_of_one_tile_first_alarm_in_different_tiles(draw, early):
+    (x, y), history = draw(200), draw(2000, seed=0)
+    fleet = sj.Fleet().fit(*([part] * 2 for part in history))
+    ys = np.stack([y, y])
+    ys[early, 10, 1] += 3
+    ys[:, 100, 5] += 3
+    found = {(e.asset, e.start, e.end) for e in fleet.score(np.stack([x, x]), ys).events()}
+    assert found >= {(str(early), 10, 10), ("0", 100, 100), ("1", 100, 100)}
+
+
+def test_many_events_of_one_asset_are_each_described_at_their_own_peak(monitor, draw):
+    (x, y), rows = draw(1000), np.arange(10, 1000, 25)
+    y[rows, rows % 8] += 3
+    events = {event.start: event.channels[0] for event in monitor.score(x, y).events()}
+    expected = monitor.predict(x)[0][rows, rows % 8]
+    assert [events[row].channel for row in rows] == [f"y{row % 8}" for row in rows]
+    np.testing.assert_allclose([events[row].expected for row in rows], expected, atol=1e-3)
+    np.testing.assert_allclose([events[row].departure for row in rows], 3, atol=0.5)

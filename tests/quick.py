@@ -1,7 +1,4 @@
-"""`jit` without optimization, for tests of what a large function computes from a few rows.
-
-The documents' examples, `tests/core` and `test_pure_monitor.py` compile as users do.
-"""
+"""`jit` without optimization, for tests of what a large function computes from a few rows."""
 
 from functools import partial
 

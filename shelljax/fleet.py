@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from shelljax import answers, history, pure, result, scoring, summary, teaching
 from shelljax._atomic import PathLike
-from shelljax.core._runs import NEVER
 from shelljax.engine import bootstrap, fitting, learning, queries
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
@@ -482,13 +481,6 @@ class Fleet:
         # A name that comes again keeps its place, and takes the new model.
         order = np.array([*{name: i for i, name in enumerate(old.assets + new.assets)}.values()])
         return self._continue(old.only(order, new), np.where(order < len(old.assets), order, -1))
-
-    def _forget_order(self) -> None:
-        """Take no sensor for stuck, since the rows to come have no order."""
-        models = self._live.fitted.on_host()
-        never = np.full_like(models.profile.most_repeats, NEVER)
-        models = models._replace(profile=models.profile._replace(most_repeats=never))
-        self._start(self._live.fitted.holding(models))
 
     def _start(self, fitted: Fitted) -> Self:
         sizes = len(fitted.assets), fitted.columns, len(fitted.faults)

@@ -102,7 +102,7 @@ class Result:
         columns |= {
             name: getattr(self, name)[given] for name in ("distance", "score", "trend", "alarm")
         }
-        columns["status"] = pl.Series(_STATUS_NAMES).gather(self._codes[given])
+        columns["status"] = pl.Series(_STATUS_NAMES.tolist()).gather(self._codes[given])
         return pl.DataFrame(columns, nan_to_null=True)
 
     def __repr__(self) -> str:
@@ -136,16 +136,16 @@ def sibling_rule(fitted: Fitted) -> siblings.Rule:
 def _events(fitted: Fitted, before: Stream, outcome: Outcome, named: bool) -> list[Event]:
     table, still_open, channels = outcome.events, outcome.still_open, fitted.columns[1].names
     names, assets = fitted.assets if named else [None], table.spans.asset
-    blame, peaks = queries.blame(fitted, assets, table.peaks), table.peaks
+    diagnosis, peaks = queries.diagnose(fitted, assets, table.peaks), table.peaks
     turns = coding.turns(fitted.models.profile.follows[assets], peaks.conditions)
     table = table._replace(peaks=peaks._replace(responses=peaks.responses + turns))
-    blame[1] += turns
+    diagnosis[1] += turns
     alike = naming.resembled(take(fitted.signatures, assets), table.likeness, table.spans.alarms)
     faults = [*fitted.faults, None]
     elsewhere = take(before.open, ~np.isin(before.open.spans.asset, outcome.given.assets))
     shared = siblings.shared_by(table, before.closed, elsewhere, sibling_rule(fitted))
     found = describe(
-        table, still_open, blame, names, channels, [faults[at] for at in alike], shared
+        table, still_open, diagnosis, names, channels, [faults[at] for at in alike], shared
     )
     if len(outcome.recent.asset):
         # So that `accept` can take an event that `score` found, which no stream holds.

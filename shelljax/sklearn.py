@@ -7,7 +7,9 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from shelljax.core._runs import NEVER
 from shelljax.errors import InputError, suggestion
+from shelljax.fleet import Fleet
 from shelljax.model._fit import FEWEST_ROWS
 from shelljax.monitor import Monitor
 from shelljax.options import ABOUT, spell_out
@@ -25,6 +27,14 @@ except ImportError as error:
     ) from error
 
 _OPTIONS = {name: about for name, about in ABOUT.items() if not about.stream}
+
+
+def _never_stuck(fleet: Fleet) -> None:
+    """An estimator's rows have no order, so equal readings in a row say nothing of a sensor."""
+    fitted = fleet._live.fitted
+    models = fitted.on_host()
+    profile = models.profile._replace(most_repeats=np.full_like(models.profile.most_repeats, NEVER))
+    fleet._start(fitted.holding(models._replace(profile=profile)))
 
 
 class ShellDetector(OutlierMixin, BaseEstimator):
@@ -98,7 +108,7 @@ class ShellDetector(OutlierMixin, BaseEstimator):
         if not self.responses_:
             raise InputError("Every column of X is a condition. Leave at least one as a response.")
         self.monitor_ = monitor.fit(*self._split(rows))
-        monitor._fleet._forget_order()
+        _never_stuck(monitor._fleet)
         self.offset_ = -float(monitor.score(*self._split(rows[:1])).limit)
         return self
 

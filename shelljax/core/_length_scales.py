@@ -72,10 +72,15 @@ def _assess(
     # The derivative by the covariance has a closed form, and so has the variogram's by a scale.
     pull = root[:, None] * (dot(solved, solved.T) - inverse) * root[None]
     share, sums = ratio(population, population.sum()), pull.sum(axis=1)
-    pull -= share[:, None] * sums[None] + (sums - sums.sum() * share)[:, None] * share[None]
     s = sqrt(5 * squared_distances(centroids, centroids.T, jnp.ones_like(centroids[0])))
-    pull *= 5 / 6 * (1 + s) * jnp.exp(-s) + DRIFT / 2
-    slope = jnp.sum(row_sum(pull[None] * (centroids.T[:, :, None] - centroids.T[:, None]) ** 2), 1)
+    decay = jnp.exp(-s)
+
+    def along(x: Float[Array, " clusters"]) -> Float[Array, ""]:
+        means = share[:, None] * sums[None] + (sums - sums.sum() * share)[:, None] * share[None]
+        change = (5 / 6 * (1 + s) * decay + DRIFT / 2) * (x[:, None] - x[None]) ** 2
+        return row_sum((pull - means) * change).sum()
+
+    slope = _loops.each(along, centroids.T)
     slope *= weights.sum() * snr
 
     # MacKay's update: the signal's energy over the degrees of freedom that it takes.

@@ -1,4 +1,7 @@
-"""Array operations that stay exact on accelerators and finite under `grad`."""
+"""Array operations that stay exact on accelerators and finite under `grad`.
+
+Those in constant use are jitted, so that each is traced once for a shape and not at every call.
+"""
 
 from functools import partial
 
@@ -24,6 +27,7 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+@jax.jit
 def sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root, with value and gradient 0 at and below zero. NaN stays NaN."""
     vanishes = square <= 0
@@ -35,6 +39,7 @@ def norm(vectors: Float[Array, "... n"]) -> Float[Array, "..."]:
     return sqrt(jnp.sum(vectors * vectors, axis=-1))
 
 
+@jax.jit
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Float[Array, "..."]:
     """`top / bottom`, and 0 where the bottom is 0."""
     top = floating(top)
@@ -42,6 +47,7 @@ def ratio(top: ArrayLike, bottom: ArrayLike) -> Float[Array, "..."]:
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
+@partial(jax.jit, static_argnames="axis")
 def masked_mean(
     values: Float[Array, "..."], keep: Bool[Array, "..."], axis: int | tuple[int, ...] | None = None
 ) -> Float[Array, "..."]:
@@ -50,6 +56,7 @@ def masked_mean(
     return ratio(jnp.where(keep, values, 0).sum(axis), keep.astype(values.dtype).sum(axis))
 
 
+@jax.jit
 def squared_distances(
     points: Float[Array, "*rows conditions"],
     centroids: Float[Array, "conditions clusters"],
@@ -64,6 +71,7 @@ def squared_distances(
     return total
 
 
+@jax.jit
 def quantiles(
     ordered: Float[Array, " rows"], count: Int[Array, ""], shares: Float[Array, "..."]
 ) -> Float[Array, "..."]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -80,29 +79,34 @@ def _all_or_none(
 
 
 def in_blocks(
-    function: Rowwise, shared: PyTree, rows: PyTree, need: Array, usual: PyTree, first: Any = 0
+    function: Rowwise,
+    shared: PyTree,
+    rows: PyTree,
+    need: Array,
+    usual: PyTree,
+    places: Array | None = None,
 ) -> PyTree:
-    """The CPU's form of `on_rows`. `usual` may be longer, with these rows from `first` on."""
+    """The CPU's form of `on_rows`. With `places`, each row's result goes there in `usual`."""
 
     def one_block(progress: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         left, results = progress
         needs, index = lax.top_k(left, _block(rows))
         block = jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), rows)
-        # The rows that only fill the last block are sent past the end, where they are dropped.
-        places = jnp.where(needs > 0, index, _runs.NEVER)
 
-        def put(offset: Any, old: Array, new: Array) -> Array:
-            return old.at[offset + places].set(new, mode="drop", wrap_negative_indices=False)
+        def put(where: Array, old: Array, new: Array) -> Array:
+            # The rows that only fill the last block are sent past the end, and dropped.
+            where = jnp.where(needs > 0, where, _runs.NEVER)
+            return old.at[where].set(new, mode="drop", wrap_negative_indices=False)
 
-        results = jax.tree.map(partial(put, first), results, function(shared, block))
-        return put(0, left, jnp.zeros_like(needs)), results
+        store = partial(put, index if places is None else places[index])
+        results = jax.tree.map(store, results, function(shared, block))
+        return put(index, left, jnp.zeros_like(needs)), results
 
     def unfinished(progress: tuple[Array, PyTree]) -> Array:
         return _loops.for_any_asset((progress[0] > 0).any())
 
-    return lax.while_loop(unfinished, one_block, _loops.varying((need.astype(jnp.float32), usual)))[
-        1
-    ]
+    start = _loops.varying((need.astype(jnp.float32), usual))
+    return lax.while_loop(unfinished, one_block, start)[1]
 
 
 @jax.custom_jvp

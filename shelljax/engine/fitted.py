@@ -103,7 +103,7 @@ class Fitted:
     @cached_property
     def signatures(self) -> Faults:
         """Each asset's view of the known faults on the host, without what runs over channels."""
-        light = self.model.faults._replace(scale=None, axes=None, trend=None)  # type: ignore[arg-type]
+        light = self.model.faults._replace(scale=None, axes=None, mewma=None)  # type: ignore[arg-type]
         return self.fetch(light)
 
     def fetch(self, tree: PyTree) -> PyTree:

@@ -31,7 +31,7 @@ SMALL_JOB = 2**17
 # Scoring over this many at once is taken for bulk work, which repays twice as long a compilation.
 LARGE_JOB = 2**21
 
-Effort = Literal["least", "usual", "bulk", "full"]
+Effort = Literal["least", "usual", "short sums", "bulk", "full"]
 
 
 class _Built(NamedTuple):
@@ -102,7 +102,8 @@ def cpu_options(effort: Effort) -> dict[str, Any]:
     """How XLA compiles for a CPU.
 
     "least" does not optimize, "usual" runs the passes that pay, and "full" runs them all. "bulk" is
-    for many like calls at once, one on each core.
+    for many like calls at once, one on each core. "short sums" adds each sum up in one loop, which
+    compiles sooner than XLA's tree of loops, but would lose digits over a long history.
     """
     # Programs compile side by side already, and each further piece costs time and mappings.
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
@@ -110,12 +111,16 @@ def cpu_options(effort: Effort) -> dict[str, Any]:
         return options
     options["xla_backend_optimization_level"] = int(effort != "least")
     options["xla_llvm_disable_expensive_passes"] = True
+    if effort == "least":
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if effort == "short sums":
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     if effort == "bulk":
         # Without this, a processor with AVX-512 is used at half its width.
         options["xla_cpu_prefer_vector_width"] = 512
         # Each core has a call of its own, so sharing out single operations only adds waiting.
         options["xla_cpu_multi_thread_eigen"] = False
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,tree_reduction_rewriter"
     if jax.__version_info__[:2] == (0, 10):
         if effort != "least":
             # The library that XLA calls is quick at products, and slow at sums over a first axis.

@@ -10,16 +10,16 @@ import numpy as np
 
 from shelljax.engine import tiles
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.programs import Program, over_assets
+from shelljax.engine.programs import Effort, Program, over_assets
 from shelljax.model import _step, baseline, monitor
 from shelljax.model.diagnosis import channels
 from shelljax.values.batch import Batch, Stack
-from shelljax.values.scale import to_device
+from shelljax.values.scale import scaled
 from shelljax.values.stacks import take
 from shelljax.values.state import Peaks
 
-# The peaks that one call explains on each device.
-_PEAKS = 8
+# The peaks that one call explains on each device: if each has its own model, and if all have one.
+_PEAKS, _PEAKS_OF_ONE = 8, 32
 # Up to this many channels, unoptimized code explains a peak in a fraction of a millisecond.
 _NARROW = 32
 
@@ -53,13 +53,13 @@ def _by_channel(model: monitor.Model, state: monitor.State, *rows: jax.Array) ->
     return state, (*channels.by_channel(model, scored), scored.rows.readings + scored.rows.turn)
 
 
-def _blame(model: monitor.Model, *peak: jax.Array) -> tuple[jax.Array, ...]:
-    conditions, responses, expected, evidence, excess, chart = peak
-    steady, _, band = (part[0] for part in channels.healthy(model, conditions[None]))
+def _diagnose(model: monitor.Model, *peaks: jax.Array) -> tuple[jax.Array, ...]:
+    conditions, responses, expected, evidence, excess, chart = peaks
+    steady, _, band = channels.healthy(model, conditions)
     # A peak from a file of format 1 has no expectation of its own, and its model has no lags.
     expected = jnp.where(jnp.isnan(expected), steady, expected)
     departure = channels.departure(model, responses - expected, band, excess, chart)
-    return monitor.blame(model, evidence[None])[0], expected, band, *departure
+    return monitor.blame(model, evidence), expected, band, *departure
 
 
 def _gather(
@@ -116,42 +116,37 @@ def by_channel(
     return monitor.ByChannel(*parts), readings + scale.centre
 
 
-def _blaming(fitted: Fitted) -> Program:
-    return Program(
-        fitted.devices,
-        tiles.picking(_blame),
-        "least" if fitted.width <= _NARROW else "usual",
-    )
+def _diagnosing(fitted: Fitted) -> tuple[Program, int, int]:
+    """The program, and the models and the peaks of each that one call takes on a device."""
+    effort: Effort = "least" if fitted.width <= _NARROW else "short sums"
+    alone = fitted.devices.per_device(len(fitted.assets)) == 1
+    program = Program(fitted.devices, tiles.picking(_diagnose), effort)
+    return (program, 1, _PEAKS_OF_ONE) if alone else (program, _PEAKS, 1)
 
 
-def prepare_blame(fitted: Fitted) -> None:
-    """Start compiling `blame`, which most who score go on to ask for."""
-    count, wide = _PEAKS * len(fitted.devices.all), fitted.widened
-    x = np.empty((count, wide.model.baseline.scales.shape[1]), np.float32)
-    cells = np.empty((count, wide.width), np.float32)
-    index, chart = np.empty(count, np.int32), np.empty(cells.shape, np.int8)
-    _blaming(fitted).prepare(wide.model, index, x, *[cells] * 4, chart)
+def prepare_diagnosis(fitted: Fitted) -> None:
+    """Start compiling `diagnose`, which most who score go on to ask for."""
+    (program, models, rows), wide = _diagnosing(fitted), fitted.widened
+    models *= len(fitted.devices.all)
+    x = np.empty((models, rows, wide.model.baseline.scales.shape[1]), np.float32)
+    cells = np.empty((models, rows, wide.width), np.float32)
+    index, chart = np.empty(models, np.int32), np.empty(cells.shape, np.int8)
+    program.prepare(wide.model, index, x, *[cells] * 4, chart)
 
 
-def blame(fitted: Fitted, assets: np.ndarray, peaks: Peaks) -> list[np.ndarray]:
+def diagnose(fitted: Fitted, assets: np.ndarray, peaks: Peaks) -> list[np.ndarray]:
     """Shares, expected values, bands, departures and theirs, at a peak of each of these assets."""
     devices, (model, x_scale, y_scale, *_) = fitted.devices, fitted.widened.models
-    x, y = (np.empty(part.shape, np.float32) for part in (peaks.conditions, peaks.responses))
-    to_device(peaks.conditions, x_scale.centre[assets], x_scale.spread[assets], x)
-    to_device(peaks.responses, y_scale.centre[assets], y_scale.spread[assets], y)
-    shares, expected, *sizes = wholes = [np.empty(peaks.evidence.shape) for _ in range(5)]
-    call = _blaming(fitted)
+    x_scale, y_scale = take((x_scale, y_scale), assets)
+    x, y = scaled(peaks.conditions, x_scale), scaled(peaks.responses, y_scale)
     added = (0, 0), (0, fitted.widened.width - fitted.width)
-    cells = [
-        np.pad(part, added)
-        for part in (y, peaks.expected, peaks.evidence, peaks.excess, peaks.chart)
-    ]
-    for members in tiles.groups(fitted, assets, _PEAKS):
-        index = (assets[members] % devices.per_device(len(fitted.assets))).astype(np.int32)
-        given = take((x, *cells), members)
-        for whole, part in zip(
-            wholes, devices.fetch(call(model, *devices.feed((index, *given)))), strict=True
-        ):
-            whole[members[members >= 0]] = part[members >= 0, : fitted.width]
-    spread = y_scale.spread[assets]
-    return [shares, expected * spread + y_scale.centre[assets], *(size * spread for size in sizes)]
+    cells = [np.pad(part, added) for part in (y, peaks.expected, peaks.evidence, *peaks[-2:])]
+    shares, expected, *sizes = wholes = np.empty((5, *peaks.evidence.shape))
+    program, models, rows = _diagnosing(fitted)
+    for group in tiles.groups(fitted, assets, models * rows):
+        members = group.reshape(-1, rows)
+        index = (assets[members[:, 0]] % devices.per_device(len(fitted.assets))).astype(np.int32)
+        parts = devices.fetch(program(model, *devices.feed((index, *take((x, *cells), members)))))
+        wholes[:, group[group >= 0]] = np.stack(parts)[:, members >= 0, : fitted.width]
+    spread = y_scale.spread
+    return [shares, expected * spread + y_scale.centre, *(size * spread for size in sizes)]

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from shelljax.core import _loops
 from shelljax.core._screening import in_blocks, on_rows
 from shelljax.engine import queries, tiles, verdicts, widths
 from shelljax.engine.fitted import Fitted
@@ -52,36 +51,61 @@ def step(
 ) -> tuple[Carry, verdicts.Packed]:
     """`monitor.scan`, with its verdicts packed so that the host has little to fetch."""
     carry, (numbers, rounding, given), flagged = _undiagnosed(model, carry, rows, lagged)
-    details = on_rows(verdicts.describe, model, given, flagged, verdicts.undescribed(model, given))
+    blank = verdicts.undescribed(model, given, len(flagged))
+    details = on_rows(verdicts.describe, model, given, flagged, blank)
     return carry, verdicts.Packed(jnp.stack(numbers), rounding, details)
 
 
 def in_turn(
-    models: monitor.Model, index: jax.Array, carries: Carry, *tile: jax.Array, lagged: bool
-) -> tuple[Carry, verdicts.Packed]:
-    """`step` for the models that `index` picks, one after another.
+    models: monitor.Model, index: jax.Array, first: jax.Array, *given: Any, lagged: bool
+) -> tuple[Carry, verdicts.Packed, jax.Array]:
+    """`step` for the models that `index` picks, one after another, from slot `first` on.
 
     On a CPU each asset's rows then stay in the cache, and several share the cost of one call.
+    Their details are packed end to end, with room for the rows of two assets. So the call may stop
+    early, and its last result is the slot that it has not reached.
     """
-    count, length = tile[0].shape[:2]
+    (carries, *tile), (count, length) = given, given[1].shape[:2]
 
     @jax.jit
     def score(slot: jax.Array) -> tuple[Any, ...]:
-        model, (carry, rows) = take(models, index[slot]), take((carries, tile), slot)
+        model, (carry, rows) = tiles.one(models, index[slot]), tiles.one((carries, tile), slot)
         return model, *_undiagnosed(model, carry, rows, lagged)
 
-    def one(details: PyTree, slot: jax.Array) -> tuple[PyTree, PyTree]:
-        model, carry, (numbers, rounding, given), flagged = score(slot)
-        details = in_blocks(verdicts.describe, model, given, flagged, details, slot * length)
-        return details, (carry, numbers, rounding)
+    def take_turn(progress: tuple[Any, ...]) -> tuple[Any, ...]:
+        slot, used, details, results = progress
+        model, carry, (numbers, rounding, rows), flagged = score(slot)
+        places = used + jnp.cumsum(flagged, dtype=jnp.int32) - 1
+        details = in_blocks(verdicts.describe, model, rows, flagged, details, places)
+        put = partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
+        results = jax.tree.map(put, results, (carry, numbers, rounding))
+        return slot + 1, places[-1] + 1, details, results
 
-    slots = jnp.arange(count, dtype=jnp.int32)
-    model, _, packed, _ = score.eval_shape(slots[0])
-    shapes = jax.eval_shape(verdicts.undescribed, model, packed.details)
-    blank = tuple(jnp.zeros((count * length, *one.shape[1:]), one.dtype) for one in shapes)
-    details, (carries, numbers, rounding) = lax.scan(one, _loops.varying(blank), slots)
-    details = tuple(part.reshape(count, length, *part.shape[1:]) for part in details)
-    return carries, verdicts.Packed(jnp.stack(numbers, axis=1), rounding, details)
+    def blank(shapes: PyTree, *lead: int) -> PyTree:
+        return jax.tree.map(lambda one: jnp.zeros((*lead, *one.shape), one.dtype), shapes)
+
+    model, _, packed, _ = score.eval_shape(first)
+    details = verdicts.undescribed(model, packed.details, min(count, 2) * length)
+    stop, _, details, (carries, numbers, rounding) = lax.while_loop(
+        lambda progress: (progress[0] < count) & (progress[1] <= length),
+        take_turn,
+        (first, jnp.int32(0), details, (carries, *blank(packed[:2], count))),
+    )
+    return carries, verdicts.Packed(jnp.stack(numbers, axis=1), rounding, details), stop
+
+
+def _all_in_turn(
+    program: Program, models: monitor.Model, index: np.ndarray, carries: Carry, *tile: np.ndarray
+) -> tuple[Carry, list[tuple[slice, verdicts.Packed]]]:
+    """Call `in_turn` until it has scored every slot, and list the slots that each call took."""
+    parts, first = [], 0
+    while first < len(index):
+        carries, packed, reached = program(models, index, np.int32(first), carries, *tile)
+        # Two assets always have room, and then the host need not wait for the answer.
+        stop = len(index) if len(index) - first <= 2 else int(reached)
+        parts.append((slice(first, stop), packed))
+        first = stop
+    return carries, parts
 
 
 def _is_tick(fitted: Fitted, batch: Batch) -> bool:
@@ -112,7 +136,7 @@ def score(fitted: Fitted, stream: Stream, batch: Batch) -> tuple[monitor.State, 
         members = np.full(len(following), -1)
         members[assets] = np.arange(len(assets))
         following, *rows = devices.feed((following, *tiles.cut(fitted, batch, members, 0, 1)))
-        effort: Effort = "full" if len(members) * fitted.width > SMALL_JOB else "usual"
+        effort: Effort = "full" if len(members) * fitted.width > SMALL_JOB else "short sums"
         program = fitted.kept.setdefault("tick", Program(devices, over_assets(run), effort))
         (state, _), packed = program(fitted.model, (state, following), *rows)
         gatherer.take(tiles.Tile(assets, members[assets], 0), packed)
@@ -121,8 +145,10 @@ def score(fitted: Fitted, stream: Stream, batch: Batch) -> tuple[monitor.State, 
     carried = widths.resized(take(before, assets), added), following[assets]
     shape = tiles.shape_of(fitted.widened, batch, bulk=_is_bulk(fitted, stream, batch))
     function = partial(in_turn, lagged=fitted.lagged) if shape.in_turn else tiles.picking(run)
-    call = Program(devices, function, shape.effort, partial(queries.prepare_blame, fitted))
-    after = tiles.run(fitted.widened, call, shape, batch, carried, gatherer.take)
-    return devices.put(
-        put_back(before, assets, widths.resized(after[0], -added))
-    ), gatherer.verdicts()
+    call = Program(devices, function, shape.effort, partial(queries.prepare_diagnosis, fitted))
+    run_tiles = partial(tiles.run, fitted.widened, shape, batch, carried)
+    if shape.in_turn:
+        after, _ = run_tiles(partial(_all_in_turn, call), gatherer.take_in_turn)
+    else:
+        after, _ = run_tiles(call, gatherer.take)
+    return devices.put(put_back(before, assets, widths.resized(after, -added))), gatherer.verdicts()

@@ -28,7 +28,7 @@ class Compiled(Stages):
         return self._run(stage, arguments, "least" if self.small else "usual")
 
     def heavy(self, stage: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        return self._run(stage, arguments, "usual")
+        return self._run(stage, arguments, "short sums")
 
     def repeat(self, one_round: Round, estimate: Any) -> PyTree:
         while True:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import PyTree
 
 from shelljax.engine import resident
@@ -65,7 +66,7 @@ def shape_of(fitted: Fitted, batch: Batch, rows: int | None = None, *, bulk: boo
     longest = int(batch.lengths.max())
     room = max(int(devices.budget(fitted.options.memory) / bytes_per_row(channels, clusters)), 1)
     rows = rows or max(n for n, fewest in _LENGTHS.items() if longest >= fewest and n <= room)
-    if devices.on_cpu and bulk and rows >= _LONG:
+    if devices.on_cpu and len(devices.all) == 1 and bulk and rows >= _LONG:
         # The cost of a call now counts for more than the cache. Only kriging runs over clusters.
         cached = 2 * _CPU_CELLS / (channels + clusters / 4)
         rows = max(rows, _power_of_two(min(longest, room, cached)))
@@ -76,7 +77,7 @@ def shape_of(fitted: Fitted, batch: Batch, rows: int | None = None, *, bulk: boo
         room = min(room, (1 + bulk) * _CPU_CELLS // (channels + clusters))
     weight = rows + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
     assets = min(max(room // weight, 1), devices.per_device(len(fitted.assets)))
-    return Shape(assets, rows, "bulk" if bulk else "usual")
+    return Shape(assets, rows, "bulk" if bulk else "short sums")
 
 
 def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
@@ -160,10 +161,17 @@ def _pieces(
     return pieces
 
 
+def one(stack: PyTree, index: jax.Array) -> PyTree:
+    """One asset of a stack on the device."""
+    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf: at(leaf, index), stack)
+
+
 def _picking(
     function: Callable[..., PyTree], model: Model, index: jax.Array, *rest: PyTree
 ) -> PyTree:
-    return over_assets(function)(take(model, index), *rest)
+    alone = len(index) == len(model.rounding) == 1
+    return over_assets(function)(model if alone else take(model, index), *rest)
 
 
 def picking(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -185,15 +193,15 @@ def sweep(
     output, still on the device, goes to `collect`.
     """
     call = Program(fitted.devices, picking(function))
-    return run(fitted, call, shape_of(fitted, batch, length), batch, carry, collect)
+    return run(fitted, shape_of(fitted, batch, length), batch, carry, call, collect)
 
 
 def run(
     fitted: Fitted,
-    call: Program,
     shape: Shape,
     batch: Batch,
     carry: PyTree,
+    call: Callable[..., tuple[PyTree, PyTree]],
     collect: Callable[[Tile, PyTree], None],
 ) -> PyTree:
     """`sweep`, with a program that takes the arguments of `picking`."""

@@ -61,13 +61,13 @@ def describe(model: monitor.Model, rows: tuple[Any, ...]) -> tuple[jax.Array, ..
     return *plain, faults.likeness(known, charted.whitened), cells, marks
 
 
-def undescribed(model: monitor.Model, rows: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Zeros in the shapes that `describe` gives, without the cost of tracing it."""
-    _, stuck, (readings, _), plain = rows
-    (count, width), known = stuck.shape, len(model.faults.scale) if model.faults else 0
-    shapes = (count, known, faults.SUMS), (count, 4, width)
-    floats = (jnp.zeros(shape, readings.dtype) for shape in shapes)
-    return *map(jnp.zeros_like, plain), *floats, jnp.zeros(stuck.shape, jnp.int8)
+def undescribed(model: monitor.Model, rows: tuple[Any, ...], count: int) -> tuple[Any, ...]:
+    """Zeros for `count` rows in the shapes that `describe` gives, which is slow to trace."""
+    _, _, (readings, _), plain = rows
+    width, known = readings.shape[1], model.faults.scale.shape[0] if model.faults else 0
+    kinds = [(part.shape[1:], part.dtype) for part in plain]
+    kinds += [((known, faults.SUMS), readings.dtype), ((4, width), readings.dtype)]
+    return tuple(jnp.zeros((count, *shape), dtype) for shape, dtype in (*kinds, ((width,), "i1")))
 
 
 class Gatherer:
@@ -81,8 +81,16 @@ class Gatherer:
         self._strange, self._stuck = [np.zeros((0, 3), int)], [np.zeros((0, 3), int)]
         self._steps = np.zeros((members, fitted.width), np.float32)
 
-    def take(self, tile: Tile, packed: Packed) -> None:
-        """Fetch what is needed of one tile."""
+    def take_in_turn(self, tile: Tile, parts: list[tuple[slice, Packed]]) -> None:
+        """`take` for the calls of `scoring.in_turn`, each of which has scored some of the slots."""
+        for done, packed in parts:
+            own = (tile.slots >= done.start) & (tile.slots < done.stop)
+            flagged = np.asarray(packed.numbers)[:, 4] >= _DIAGNOSED
+            lines = np.cumsum(flagged).reshape(flagged.shape) - 1
+            self.take(Tile(tile.slots[own], tile.members[own], tile.start), packed, lines)
+
+    def take(self, tile: Tile, packed: Packed, lines: np.ndarray | None = None) -> None:
+        """Fetch what is needed of one tile. `lines` places each row in details that are packed."""
         fetch, width = self._fitted.devices.fetch, self._fitted.width
         numbers = fetch(packed.numbers)[tile.slots, :, : self._numbers.shape[2] - tile.start]
         self._numbers[:, tile.members, tile.start : tile.start + numbers.shape[2]] = (
@@ -93,7 +101,8 @@ class Gatherer:
         given = tile.start + np.arange(numbers.shape[2]) < self._batch.lengths[tile.members, None]
         codes = numbers[:, 4].astype(np.int8) * given
         slot, row = np.nonzero(codes >= _DIAGNOSED)
-        strange, *details = (part[tile.slots[slot], row] for part in fetch(packed.details))
+        at = tile.slots[slot], row
+        strange, *details = take(fetch(packed.details), at if lines is None else lines[at])
         places, flags = np.stack([tile.members[slot], tile.start + row]), codes[slot, row]
         details[-2:] = (part[..., :width] for part in details[-2:])
         if (flags & _NOTED).any():

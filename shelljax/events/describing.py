@@ -99,27 +99,28 @@ def _shares(peaks: Peaks, of_evidence: np.ndarray) -> np.ndarray:
 def describe(
     table: EventTable,
     still_open: np.ndarray,
-    blame: Sequence[np.ndarray],
+    diagnosis: Sequence[np.ndarray],
     assets: Sequence[str | None],
     channels: Sequence[str],
     resembles: Sequence[str | None],
     shared_by: Sequence[tuple[str, ...]],
 ) -> list[Event]:
-    """`blame` holds the shares, expected values, bands, departures and theirs, at the peaks."""
-    (spans, peaks, causes, _), (shares, expected, *sizes) = table, blame
+    """`diagnosis` holds the peaks' contributions, expected values, bands, departures and theirs."""
+    (spans, peaks, causes, _), (shares, expected, *sizes) = table, diagnosis
     shares = _shares(peaks, shares)
     ours = np.isfinite(peaks.responses) & (causes.owned | ~causes.beside)
     weights = np.where(ours, np.abs(shares), 0)
 
+    worst = np.argsort(-weights, axis=1, kind="stable")[:, :_MOST_BLAMED]
+    least = _LEAST_SHARE * weights.max(axis=1, keepdims=True) + 1e-12
+    counts = np.take_along_axis(weights, worst, axis=1) >= least
+    named = np.column_stack([causes.opener, np.where(counts, worst, -1)])
+    figures = np.stack([shares, expected, peaks.responses, *sizes], axis=-1)
+    figures = np.take_along_axis(figures, named[..., None], axis=1)
+
     def blamed(event: int) -> tuple[Blame, ...]:
-        worst = np.argsort(-weights[event], kind="stable")[:_MOST_BLAMED]
-        worst = worst[weights[event, worst] >= _LEAST_SHARE * weights[event].max() + 1e-12]
-        named = [c for c in dict.fromkeys([causes.opener[event], *worst]) if c >= 0]
-        parts = (shares, expected, peaks.responses, *sizes)
-        return tuple(
-            Blame(channels[c], *(float(part[event, c]) for part in parts))
-            for c in named[:_MOST_BLAMED]
-        )
+        own = dict(zip(named[event].tolist(), figures[event].tolist(), strict=True))
+        return tuple(Blame(channels[at], *own[at]) for at in own if at >= 0)[:_MOST_BLAMED]
 
     when = spans.start, spans.end, peaks.row, spans.start_time, spans.end_time, peaks.time
     what = spans.alarms, peaks.score, peaks.trend, np.where(spans.sudden, "sudden", "slow")

@@ -64,7 +64,7 @@ def score(
     )
     traces = faults.heighten(config, model.faults, errors, traces, control)
     severities = {
-        name: charts.severity(control[name], trace.statistic, errors.doubts.sigma_m)
+        name: charts.severity(control[name], trace.statistic, errors.uncertainty.sigma_m)
         for name, trace in traces.items()
     }
     severity = jnp.where(_scorable(model, rows, expected), _worst(severities, rows), jnp.nan)
@@ -170,8 +170,8 @@ def shown(scored: Scored) -> tuple[Float[Array, " rows"], ...]:
 
     The distance is the whole one. Only the part beyond the extrapolation allowance can alarm.
     """
-    (rows, _, errors, control, traces, *_), sigma_m = scored, scored.residuals.doubts.sigma_m
-    distance = traces["hotelling"].statistic * errors.doubts.stretch
+    (rows, _, errors, control, traces, *_), sigma_m = scored, scored.residuals.uncertainty.sigma_m
+    distance = traces["hotelling"].statistic * errors.uncertainty.stretch
     trend = jnp.zeros_like(distance)
     if "mewma" in traces:
         trend = shell.score(control["mewma"].shell, traces["mewma"].statistic, sigma_m)
@@ -181,8 +181,12 @@ def shown(scored: Scored) -> tuple[Float[Array, " rows"], ...]:
 
 def status(model: Model, scored: Scored) -> Int8[Array, " rows"]:
     """Each row's `Status`: the first in this list that holds, or else `OK`."""
-    rows, doubts, row = scored.rows, scored.residuals.doubts, scored.severities["hotelling"]
-    whole = charts.severity(scored.limits["hotelling"], shown(scored)[0], doubts.sigma_m)
+    rows, uncertainty, row = (
+        scored.rows,
+        scored.residuals.uncertainty,
+        scored.severities["hotelling"],
+    )
+    whole = charts.severity(scored.limits["hotelling"], shown(scored)[0], uncertainty.sigma_m)
     too_near = scored.traces["hotelling"].general < model.limits.lower
     strange = rows.strange.any(axis=1)
     cases = {
@@ -191,8 +195,8 @@ def status(model: Model, scored: Scored) -> Int8[Array, " rows"]:
         Status.WARMING_UP: rows.present & (rows.running_for <= model.config.warm_up),
         Status.ALARM: scored.alarms.alarm,
         # A row that only its extrapolation allowance keeps under the limit is not vouched for.
-        Status.UNFAMILIAR: strange | doubts.unfamiliar | (whole > 1) & (row <= 1),
-        Status.TOO_QUIET: rows.frozen | too_near & ~doubts.widened,
+        Status.UNFAMILIAR: strange | uncertainty.unfamiliar | (whole > 1) & (row <= 1),
+        Status.TOO_QUIET: rows.frozen | too_near & ~uncertainty.widened,
     }
     codes = jnp.int8(Status.OK)
     for code, holds in reversed(cases.items()):

@@ -34,6 +34,12 @@ def _of_channel(residuals: np.ndarray) -> tuple[list[tuple[int, int, float]], fl
     return [], levels[0]
 
 
+def _fill_a_window(gross: np.ndarray) -> bool:
+    """Whether most readings of some window are gross. Without that there can be no spell."""
+    places, most = np.flatnonzero(np.pad(gross, _WINDOW // 2, mode="reflect")), _WINDOW // 2
+    return bool((places[most:] - places[:-most] < _WINDOW).any())
+
+
 def faulty(
     row: np.ndarray, residuals: np.ndarray, cluster: np.ndarray, resolution: np.ndarray
 ) -> list[tuple[int, int, int]]:
@@ -43,8 +49,11 @@ def faulty(
     deviation = np.maximum(1.4826 * _median(np.abs(sampled - centre)), resolution)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         sizes = np.clip((residuals - centre) / deviation, -1e9, 1e9)
-    found, others = [], np.zeros(sizes.shape[1])
-    for channel in np.flatnonzero((np.abs(sizes) > _GROSS).sum(axis=0) > _WINDOW // 2).tolist():
+    found, others, gross = [], np.zeros(sizes.shape[1]), np.abs(sizes) > _GROSS
+    channels = np.flatnonzero(gross.sum(axis=0) > _WINDOW // 2).tolist()
+    if not any(_fill_a_window(gross[np.isfinite(sizes[:, at]), at]) for at in channels):
+        return []
+    for channel in channels:
         read = np.flatnonzero(np.isfinite(sizes[:, channel]))
         own, others[channel] = _of_channel(sizes[read, channel])
         outside, near = np.ones(len(read), bool), cluster[read]

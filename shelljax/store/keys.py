@@ -84,18 +84,19 @@ def _pure(options: Options, columns: Columns) -> tuple[monitor.Model, monitor.St
         "centroids length_scales signal share curvature typical centre slopes anchor basis "
         "recovery level level_variance coefficients uncertainty",
     )
-    lags = "time_constants centre scale coefficients doubt settling"
+    lags = "time_constants centre scale coefficients settling"
     baseline = _keys(
         Baseline,
         "fitted.model.reference",
         "scales extent noise floor span dropped unseen cluster_boost channel_boost edge bend",
         clusters=_keys(Moments, "fitted.model.clusters", "population mean variance"),
         manifold=manifold,
-        lags=_keys(Lags, "fitted.model.lags", lags),
+        lags=_keys(Lags, "fitted.model.lags", lags, variances="doubt"),
     )
     at = "fitted.model.whitening"
     learned = _keys(metric.Metric, f"{at}.metric", "factor gains rest precision")
     summary = "ok rows set_aside independent explained held_out_rates"
+    signatures = "scale axes sizes mean noise healthy caution"
     parts, tables, states = _charts(config)
     model = monitor.Model(
         config,
@@ -106,7 +107,7 @@ def _pure(options: Options, columns: Columns) -> tuple[monitor.Model, monitor.St
         parts,
         _keys(limits.Limits, "fitted.model.limits", "lower budget_rates", upper=tables),
         "fitted.model.slack",  # type: ignore[arg-type]
-        _keys(Faults, "fitted.model.faults", "scale axes sizes mean noise healthy caution trend"),
+        _keys(Faults, "fitted.model.faults", signatures, mewma="trend"),
     )
     gate = _keys(activity.State, "state.gate", "running_for repeats fingerprint")
     raised = _keys(alarm.State, "state.alarm", "recent alarm calm since_alarm peak")

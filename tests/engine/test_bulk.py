@@ -7,10 +7,11 @@ import shelljax as sj
 from shelljax import simulate
 from shelljax.engine import scoring, tiles
 from shelljax.engine.devices import Devices
+from shelljax.engine.verdicts import Gatherer
 from tests.rounding import ROUNDING
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
-LENGTHS = [1500, 40, 1100, 2000, 0, 1024, 700, 1999, 1300]
+LENGTHS = [1500, 40, 1100, 2000, 0, 1024, 700, 1999, 1300, *[2000] * 7]
 
 
 def told(result):
@@ -28,15 +29,23 @@ def test_assets_taken_in_turn_give_the_same_rows_and_events(monkeypatch):
     y[2][500:, 1] = y[2][499, 1]
     y[3][::7, 4] = np.nan
     y[7][1900:, 0] -= 2
+    for asset in range(9, 15):
+        y[asset][100:, asset % 8] += 2
     usual = fleet.score(x, y)
 
     shapes, run = [], tiles.run
     monkeypatch.setattr(scoring, "LARGE_JOB", 0)
     monkeypatch.setattr(Devices, "workers", 1)
-    monkeypatch.setattr(tiles, "run", lambda *given: shapes.append(given[2]) or run(*given))
+    monkeypatch.setattr(tiles, "run", lambda *given: shapes.append(given[1]) or run(*given))
+    calls, take = [], Gatherer.take_in_turn
+    monkeypatch.setattr(
+        Gatherer, "take_in_turn", lambda *given: calls.append(len(given[2])) or take(*given)
+    )
     bulk = fleet.score(x, y)
 
-    assert shapes == [tiles.Shape(2, 1024, "bulk", in_turn=True)]
+    assert shapes == [tiles.Shape(4, 1024, "bulk", in_turn=True)]
+    # Lasting faults fill the room for details, so some tiles take a second call.
+    assert {*calls} == {1, 2}
     np.testing.assert_allclose(bulk.score, usual.score, atol=ROUNDING, rtol=ROUNDING)
     np.testing.assert_array_equal(bulk.status, usual.status)
     assert told(bulk) == told(usual)

@@ -196,7 +196,7 @@ def _predict(
     manifolds: kriging.Manifold, conditions: Float[Array, "folds rows conditions"]
 ) -> tuple[Float[Array, "folds rows channels"], Float[Array, "folds rows channels"]]:
     others = jax.tree.map(lambda leaf: leaf[:FOLDS], manifolds)
-    return jax.vmap(kriging.predict_channels)(others, conditions)
+    return _loops.each(lambda fold: kriging.predict_channels(*fold), (others, conditions))
 
 
 def _assess(
@@ -216,7 +216,7 @@ def _assess(
     steady = history.responses - delay.shift
     mean, variance = predicted[0] + unseen, predicted[1]
     residuals = jnp.where(observed, steady - mean, 0)
-    # Where the manifold is in doubt, a residual says little about the noise.
+    # Where the manifold is uncertain, a residual says little about the noise.
     certainty = 1 / (1 + ratio(variance + delay.variance, dispersion[None, None]))
     credit = jnp.where(counted, certainty, 0)
     sums = [fold_totals(part, near, slots) for part in (credit**2 * residuals**2, credit)]

@@ -34,7 +34,7 @@ _UNSETTLED = 4.0
 class Lags(NamedTuple):
     """The drivers are the conditions, mapped to ±1 by `centre` and `scale`, and their squares.
 
-    `doubt` is the variance that each average adds while its past is unknown. `settling` is the rows
+    `variances` holds what each average adds while its past is unknown. `settling` is the rows
     in which a channel makes up all but 1/e of a step, or 0 if it does not lag.
     """
 
@@ -42,7 +42,7 @@ class Lags(NamedTuple):
     centre: Float[Array, " conditions"]
     scale: Float[Array, " conditions"]
     coefficients: Float[Array, "averages*drivers channels"]
-    doubt: Float[Array, "averages channels"]
+    variances: Float[Array, "averages channels"]
     settling: Float[Array, " channels"]
 
 
@@ -107,7 +107,7 @@ def scan(lags: Lags, state: State, rows: Rows) -> tuple[State, Past]:
 
 def delay(lags: Lags, past: Past) -> Delay:
     """What this past means for each channel."""
-    return Delay(dot(past.trailing, lags.coefficients), dot(past.unknown**2, lags.doubt))
+    return Delay(dot(past.trailing, lags.coefficients), dot(past.unknown**2, lags.variances))
 
 
 def _within(values: Array, labels: Int[Array, "folds rows"], slots: int) -> Array:
@@ -191,7 +191,7 @@ def refit(
 
 
 def _described(lags: Lags, past: Past, kept: Bool[Array, "folds rows"]) -> Lags:
-    """The lags with their `doubt` and `settling`."""
+    """The lags with their `variances` and `settling`."""
     count, width = len(lags.time_constants), past.drivers.shape[-1]
 
     def second_moments(values: Array) -> Array:
@@ -204,14 +204,14 @@ def _described(lags: Lags, past: Past, kept: Bool[Array, "folds rows"]) -> Lags:
     # Fast averages are learned first, so what stays unknown is the sum of the slower ones.
     slower = jnp.repeat(lags.time_constants[None] >= lags.time_constants[:, None], width, axis=1)
     left = variances(second_moments(past.trailing), slower[..., None] * lags.coefficients[None])
-    doubt = -_UNSETTLED * jnp.diff(lax.cummax(left, reverse=True), axis=0, append=0)
+    added = -_UNSETTLED * jnp.diff(lax.cummax(left, reverse=True), axis=0, append=0)
 
     # A step shows from its first row on, so the gap is measured from there.
-    after = jnp.geomspace(0.1, 4 * lags.time_constants.max(), 64).astype(doubt.dtype)
+    after = jnp.geomspace(0.1, 4 * lags.time_constants.max(), 64).astype(added.dtype)
     fading = jnp.exp(-(1 + jnp.append(0, after))[:, None] / lags.time_constants[None])
     gaps = dot(fading, lags.coefficients.reshape(count, -1)).reshape(len(fading), width, -1)
     # Steps like the history's own: those of a condition that only ever drifts were never seen.
     sizes = variances(second_moments(past.trailing[..., :width]), gaps)
     folds = jnp.log(jnp.maximum(ratio(sizes[:1], sizes[1:]), 1)) / 2
     settling = jax.vmap(lambda fallen: jnp.interp(1.0, fallen, after), 1)(lax.cummax(folds))
-    return lags._replace(doubt=doubt, settling=jnp.where(sizes[0] > 0, settling, 0))
+    return lags._replace(variances=added, settling=jnp.where(sizes[0] > 0, settling, 0))

@@ -81,25 +81,30 @@ def cap(chart: Spread, limits: Float[Array, " channels"] | float) -> Float[Array
     return jnp.maximum(_CAP * chart.deviation, limits / _REACHABLE)
 
 
-def _without_excess(shared: tuple, adjusted: Cells) -> Cells:
-    """The rows as they would be had no faulty channel left its cap, and leaked into the others."""
-    metric, limits, most = shared
+def _capped(most: Float[Array, " channels"], values: Cells, weights: Array) -> Cells:
+    return jnp.clip(values, -most[None], most[None]) * weights[:, None]
+
+
+def _capped_at_source(shared: tuple, rows: tuple[Cells, Array]) -> Cells:
+    """Cap the rows, and take what a faulty channel loses out of the others that it leaks into."""
+    (metric, limits, most), (adjusted, weights) = shared, rows
     own, _ = _adjusted.split(metric, adjusted, limits)
-    return adjusted - _adjusted.leak(metric, own - jnp.clip(own, -most[None], most[None]))[1]
+    excess = own - jnp.clip(own, -most[None], most[None])
+    return _capped(most, adjusted - _adjusted.leak(metric, excess)[1], weights)
 
 
 def scan(
     chart: Spread, state: Average, rows: Residuals, limit: Limit | None, context: Context
 ) -> tuple[Average, Trace]:
     """Average in the rows that count. The average starts again whenever the MEWMA does."""
-    config, values = context.config, rows.adjusted
+    config, given = context.config, (rows.adjusted, rows.uncertainty.weights["ewma"])
     most = cap(chart, 0.0 if limit is None else channelwise.limits(chart, limit, config))
+    capped = _capped(most, *given)
     if limit is not None:
         largest, limits = context.earlier["shewhart"]
         over = largest > context.limits["shewhart"].upper
         shared = context.whitening.metric, limits, most
-        values = on_rows(_without_excess, shared, values, over, values)
-    capped = jnp.clip(values, -most[None], most[None]) * rows.doubts.weights["ewma"][:, None]
+        capped = on_rows(_capped_at_source, shared, given, over, capped)
     restarts = rows.fresh
     if "mewma" in context.earlier:
         restarts |= context.earlier["mewma"].restarts

@@ -131,7 +131,7 @@ def scan(
     full, bound = context.whitening.shares.sum(), context.whitening.bound
     boost = sqrt(jnp.clip(ratio(full, jnp.maximum(full - rows.sizes.lacking, 0)), 1, chart.boost))
     factor = jnp.where(boost * rows.sizes.length > bound, ratio(bound, rows.sizes.length), boost)
-    weight = rows.doubts.weights["mewma"]
+    weight = rows.uncertainty.weights["mewma"]
     steadied = rows.weighted * weight[:, None] * chart.steadiness[None]
     counts = rows.counts & (rows.sizes.length < _GARBAGE * bound)
 

@@ -182,28 +182,26 @@ def contributions(model: Model, rows: Rows, expected: Expected) -> Cells:
 
 
 def departure(
-    model: Model, errors: Array, band: Array, excess: Array, chart: Array
-) -> tuple[Float[Array, " channels"], Float[Array, " channels"]]:
-    """What lies behind one row's `excess` on each channel's `chart`, and its healthy deviation.
+    model: Model, errors: Cells, band: Cells, excess: Cells, chart: Int8[Array, "rows channels"]
+) -> tuple[Cells, Cells]:
+    """What lies behind each `excess` on its `chart`, and the healthy deviation of that.
 
     Both are in the channels' units. An average understates rows that are capped or new, so a row
     that is plainly off speaks for itself.
     """
-    learned, constant, each = (
-        model.whitening.metric,
-        model.baseline.constant,
-        jnp.arange(len(chart)),
-    )
+    learned, constant = model.whitening.metric, model.baseline.constant[None]
     upper, deviations = _scales(model)
     cap = ewma.cap(channelwise.Spread(deviations[EWMA]), upper[EWMA])
-    scaled = jnp.where(model.config.muted, jnp.nan, jnp.clip(ratio(errors, band), -1e6, 1e6))
-    adjusted = _adjusted.adjust(
-        learned, metric.whiten(learned, jnp.where(constant, 0, scaled)[None])
+    scaled = jnp.clip(ratio(errors, band), -scaling.FARTHEST, scaling.FARTHEST)
+    scaled = jnp.where(
+        constant, 0, jnp.where(jnp.asarray(model.config.muted)[None], jnp.nan, scaled)
     )
-    row = _adjusted.explain_away(learned, adjusted, upper[SHEWHART])[0]
-    chart = jnp.where(
-        jnp.abs(row) > jnp.minimum(cap, _PLAIN * deviations[SHEWHART]), SHEWHART, chart
-    )
-    size = jnp.where(chart == SHEWHART, row, excess * upper[chart, each])
-    unit = jnp.where(upper[SHEWHART] < NEVER / 1e9, band * lax.rsqrt(learned.precision), jnp.nan)
-    return jnp.where(constant, errors + 0 * unit, size * unit), deviations[chart, each] * unit
+    adjusted = _adjusted.adjust(learned, metric.whiten(learned, scaled))
+    row = _adjusted.explain_away(learned, adjusted, upper[SHEWHART])
+    plain = jnp.abs(row) > jnp.minimum(cap, _PLAIN * deviations[SHEWHART])[None]
+    chart = jnp.where(plain, SHEWHART, chart)
+    limit, deviation = (jnp.take_along_axis(part, chart, axis=0) for part in (upper, deviations))
+    size = jnp.where(chart == SHEWHART, row, excess * limit)
+    charted = upper[SHEWHART] < NEVER / 1e9
+    unit = band * jnp.where(charted, lax.rsqrt(learned.precision), jnp.nan)[None]
+    return jnp.where(constant, errors + 0 * unit, size * unit), deviation * unit

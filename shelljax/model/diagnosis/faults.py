@@ -34,7 +34,7 @@ class Faults(NamedTuple):
         noise: A healthy row's mean square along each.
         healthy: A healthy row's squared length.
         caution: How much wider the shell is than Gaussian noise would make it.
-        trend: The filter that gives the trend's deviations towards the mean.
+        mewma: The filter that gives the MEWMA's deviations towards the mean.
     """
 
     scale: Float[Array, "faults channels"]
@@ -44,7 +44,7 @@ class Faults(NamedTuple):
     noise: Float[Array, "faults axes"]
     healthy: Float[Array, " faults"]
     caution: Float[Array, " faults"]
-    trend: Float[Array, "faults channels"]
+    mewma: Float[Array, "faults channels"]
 
 
 def none(channels: int, dtype: DTypeLike) -> Faults:
@@ -104,7 +104,7 @@ def heighten(
     traces = dict(traces)
     if faults is None or not len(faults.scale):
         return traces
-    deviates = {"mewma": dot(traces["mewma"].average, faults.trend.T)}
+    deviates = {"mewma": dot(traces["mewma"].average, faults.mewma.T)}
     # When rows are compared with the recent ones, a change that lasts is for the MEWMA alone.
     if config.reference == "history":
         deviates["hotelling"] = _deviates(faults, rows.whitened)

@@ -107,17 +107,17 @@ def learn(model: Model, standardized: Float[Array, "rows channels"]) -> Taught:
 
     toward = ratio(vectors[0], norm(vectors[0]))
     shift = masked_mean(weights * dot(rows, toward), apart)
-    # A shift must also pass twice what the healthy trend wanders in any one direction.
+    # A shift must also pass twice what the healthy MEWMA wanders in any one direction.
     wander = 2**0.5 * ratio(
         model.limits.upper["mewma"].shell.half_thickness,
-        norm(toward * _trend_factors(model) / scale),
+        norm(toward * _mewma_factors(model) / scale),
     )
     shifted = shift > jnp.maximum(_SURE * lax.rsqrt(tested), 2 * wander)
     differs = shifted | (kept[:, 0] & (swings > _SWINGS)).any()
     return Taught(metric.colour(learned, vectors / scale[None]), differs)
 
 
-def _trend_factors(model: Model) -> Float[Array, " channels"]:
+def _mewma_factors(model: Model) -> Float[Array, " channels"]:
     return residuals.factors(model.config, model.whitening) * model.charts["mewma"].steadiness
 
 
@@ -140,13 +140,13 @@ def seen_by(model: Model, signatures: Float[Array, "faults axes channels"]) -> F
         sizes = jnp.where(sizes > 1e-5 * sizes.max(), sizes, 0)
         axes = ratio(dot(turn.T, vectors), sqrt(sizes)[:, None])
         mean = dot(axes, vectors[0])
-        toward = whitened[0] * _trend_factors(model)
+        toward = whitened[0] * _mewma_factors(model)
         toward = ratio(toward, norm(toward))
         white = dot(toward**2, averaged)
         wander = sqrt(jnp.maximum(2 * tables["mewma"].shell.half_thickness ** 2, white))
         # The mean of a fault that mostly swings is an accident of its examples.
-        trend = jnp.where(10 * jnp.sum(mean**2) > sizes.sum(), ratio(toward, wander), 0)
-        return Faults(scale, axes, sizes, mean, dot(axes**2, least), noise.sum(), caution, trend)
+        matched = jnp.where(10 * jnp.sum(mean**2) > sizes.sum(), ratio(toward, wander), 0)
+        return Faults(scale, axes, sizes, mean, dot(axes**2, least), noise.sum(), caution, matched)
 
     return lax.map(one, signatures)
 

@@ -143,11 +143,14 @@ def _as_the_paper(
         learned = Shell(state.radius, sqrt(state.variance))
         table = jnp.full(POINTS, learned.radius + _PAPER_LIMIT * learned.half_thickness)
         upper[name] = Table(table, table, learned)
-        over |= shell.score(learned, values[0], held_out.residuals.doubts.sigma_m) > _PAPER_LIMIT
+        over |= (
+            shell.score(learned, values[0], held_out.residuals.uncertainty.sigma_m) > _PAPER_LIMIT
+        )
     radius, spread = upper["hotelling"].shell
     return upper, radius - _PAPER_LIMIT * spread, jnp.where(jnp.stack([over, over]), POINTS, 0)
 
 
+@jax.jit
 def at(limits: Limits, config: Config) -> dict[str, Limit]:
     """Each chart's limit, at the rate or the budget that the settings ask for."""
     budgeted, upper = jnp.greater(config.false_event_rate, 0), limits.upper

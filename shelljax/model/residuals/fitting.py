@@ -104,8 +104,8 @@ def fit(
     shares = masked_mean(weighted**2, counted & kept[:, None], 0)
     whitening = Whitening(whole, damping[FOLDS], shares, jnp.where(top > 0, 1.5 * top, 1))
     sizes, never = measure(config, whitening, scaled, weighted), jnp.zeros_like(kept)
-    doubts = scaling.Doubts.none(scaled.doubts.sigma_m, averages)
+    uncertainty = scaling.Uncertainty.none(scaled.uncertainty.sigma_m, averages)
     residuals = Residuals(
-        in_time_order(whitened), scaled.seen, sizes, doubts, weighted, adjusted, kept, never
+        in_time_order(whitened), scaled.seen, sizes, uncertainty, weighted, adjusted, kept, never
     )
     return whitening, HeldOut(residuals, valid, real, floor)

@@ -16,8 +16,8 @@ from shelljax.model.baseline import Baseline, Expected, extrapolation, predictio
 FARTHEST = 1e6
 # Standard deviations past its rounding at which a coarse reading counts in full.
 _BEYOND_ROUNDING = 6.0
-# A row is unfamiliar when this share of its expected variance is doubt about the manifold.
-GUESSED = 0.75
+# A row is unfamiliar when this share of its expected variance is the baseline's own error.
+UNFAMILIAR = 0.75
 # An allowance of this share pulls a wide row inside the shell, so its length says nothing of noise.
 _WIDENED = 0.02
 
@@ -53,7 +53,7 @@ class Readings(NamedTuple):
     coarse: Bool[Array, " rows"] | None = None
 
 
-class Doubts(NamedTuple):
+class Uncertainty(NamedTuple):
     """What follows for each row from the baseline's own uncertainty.
 
     Attributes:
@@ -72,7 +72,7 @@ class Doubts(NamedTuple):
     weights: dict[str, Float[Array, " rows"]]
 
     @classmethod
-    def none(cls, sigma_m: Float[Array, " rows"], averages: Iterable[str]) -> "Doubts":
+    def none(cls, sigma_m: Float[Array, " rows"], averages: Iterable[str]) -> "Uncertainty":
         """Those of rows that get no allowance."""
         ones, never = jnp.ones_like(sigma_m), jnp.zeros(sigma_m.shape, bool)
         return cls(sigma_m, never, never, ones, dict.fromkeys(averages, ones))
@@ -87,7 +87,7 @@ class Scaled(NamedTuple):
     values: Float[Array, "rows channels"]
     rounding: Float[Array, "rows channels"]
     seen: Bool[Array, "rows channels"]
-    doubts: Doubts
+    uncertainty: Uncertainty
 
 
 def units_of(config: Config, baseline: Baseline, scatter: Float[Array, "rows channels"]) -> Array:
@@ -132,12 +132,12 @@ def apply(setting: Setting, readings: Readings) -> Scaled:
     # A reading further off than rounding and noise can put it is trusted, or faults would hide.
     coarse = jnp.maximum(jnp.abs(errors) - rounding, 0) ** 2 <= _BEYOND_ROUNDING**2 * scatter
     added = lax.stop_gradient(jnp.where(coarse, (rounding * units) ** 2, 0))
-    return Scaled(values, added, seen, _doubts(setting, expected, values, units, seen))
+    return Scaled(values, added, seen, _uncertainty(setting, expected, values, units, seen))
 
 
-def _doubts(
+def _uncertainty(
     setting: Setting, expected: Expected, values: Array, units: Array, seen: Array
-) -> Doubts:
+) -> Uncertainty:
     config, baseline, precision, variance_ratios, *_ = setting
     live = ~baseline.constant[None]
     usual = jnp.where(live, prediction.scatter(baseline, expected), 1)
@@ -154,8 +154,8 @@ def _doubts(
     blind = live.any() & ~(seen & live).any(axis=1) & baseline.unseen.any(axis=1)[expected.cluster]
     # A reading that the baseline gives no number for would otherwise pass for a missing one.
     blind |= (seen & jnp.isnan(values)).any(axis=1)
-    guessed = share(expected.variance + extra) > GUESSED
-    unfamiliar = blind | guessed | extrapolation.out_of_reach(config, baseline, expected)
+    uncertain = share(expected.variance + extra) > UNFAMILIAR
+    unfamiliar = blind | uncertain | extrapolation.out_of_reach(config, baseline, expected)
     squares = jnp.where(live & ~jnp.isnan(values), values, 0) ** 2
 
     def mean(by_channel: Array) -> Array:
@@ -170,4 +170,4 @@ def _doubts(
     stretch = sqrt(1 + mean(jnp.minimum(ratio(extra, usual), FARTHEST**2)))
     weights = {name: weight(left) for name, left in variance_ratios.items()}
     widened = share(extra + expected.unsettled) > _WIDENED
-    return Doubts(sigma_m, unfamiliar, widened, *lax.stop_gradient((stretch, weights)))
+    return Uncertainty(sigma_m, unfamiliar, widened, *lax.stop_gradient((stretch, weights)))

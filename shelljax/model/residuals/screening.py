@@ -13,7 +13,7 @@ from shelljax.core._reductions import row_sum, row_sums
 from shelljax.core._screening import screened
 from shelljax.model.baseline import extrapolation, prediction
 from shelljax.model.residuals import scaling
-from shelljax.model.residuals.scaling import Doubts, Readings, Setting
+from shelljax.model.residuals.scaling import Readings, Setting, Uncertainty
 from shelljax.model.residuals.whitening import Sizes, Whitening, factors, measure, whiten
 
 # A smaller share of a reading's variance than this is lost in float32's rounding.
@@ -35,7 +35,7 @@ class Residuals(NamedTuple):
     whitened: Float[Array, "rows channels"]
     seen: Bool[Array, "rows channels"]
     sizes: Sizes
-    doubts: Doubts
+    uncertainty: Uncertainty
     weighted: Float[Array, "rows channels"]
     adjusted: Float[Array, "rows channels"]
     counts: Bool[Array, " rows"]
@@ -51,12 +51,12 @@ def apply(
 ) -> Residuals:
     """Standardize, whiten and measure the rows."""
     function = _in_full if setting.config.method == "paper" else _screened
-    whitened, seen, sizes, doubts = function((setting, whitening), readings)
+    whitened, seen, sizes, uncertainty = function((setting, whitening), readings)
     weighted = whitened * factors(setting.config, whitening)[None]
     adjusted = _adjusted.adjust(whitening.metric, whitened)
     # One row that is not a number would otherwise stay in the averages for ever.
     counts &= jnp.isfinite(sizes.length)
-    return Residuals(whitened, seen, sizes, doubts, weighted, adjusted, counts, fresh)
+    return Residuals(whitened, seen, sizes, uncertainty, weighted, adjusted, counts, fresh)
 
 
 def _in_full(shared: tuple[Setting, Whitening], readings: Readings) -> tuple:
@@ -68,7 +68,7 @@ def _in_full(shared: tuple[Setting, Whitening], readings: Readings) -> tuple:
         whitened,
         scaled.seen,
         measure(setting.config, whitening, scaled, weighted),
-        scaled.doubts,
+        scaled.uncertainty,
     )
 
 
@@ -99,7 +99,9 @@ def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tu
     values = jnp.where(present[:, None] & ~baseline.dropped[None], values, 0)
 
     weights = factors(config, whitening)
-    plain = row_sum((values * weights[None]) ** 2)
+    # The share of each variance that is the baseline's own error, in eighths and rounded up.
+    eighths = jnp.where(baseline.constant[None], 0, 1 + 8 * expected.variance / scatter)
+    (plain, uncertain), _ = row_sums(((values * weights[None]) ** 2, eighths.astype(jnp.int32)))
     missing, lacking = jnp.zeros(values.shape, bool), jnp.zeros_like(plain)
     if learned.factor.shape[0] == learned.factor.shape[1]:
         values, missing, plain, lacking = _loops.only_if(
@@ -110,14 +112,11 @@ def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tu
     whitened = metric.whiten_complete(learned, values)
     squares = (whitened * weights[None]) ** 2
     (square,), (peak,) = row_sums((squares,), (squares,))
-    doubt = row_sum(jnp.where(baseline.constant[None], 0, expected.variance / scatter))
-    unfamiliar = doubt > scaling.GUESSED * jnp.sum(~baseline.constant)
-    unfamiliar |= extrapolation.out_of_reach(config, baseline, expected)
-    doubts = Doubts.none(jnp.zeros_like(plain), setting.variance_ratios)._replace(
-        unfamiliar=unfamiliar
-    )
+    uncertainty = Uncertainty.none(jnp.zeros_like(plain), setting.variance_ratios)
 
     special = ~jnp.isfinite(plain) | (expected.remoteness > baseline.edge)
+    special |= extrapolation.out_of_reach(config, baseline, expected)
+    special |= uncertain > 8 * scaling.UNFAMILIAR * jnp.sum(~baseline.constant)
     special |= baseline.unseen.any(axis=1)[expected.cluster]
     special |= jnp.any(jnp.greater(setting.rounding, 0))
     if coarse is not None:
@@ -126,7 +125,7 @@ def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tu
         special |= (expected.delay.variance > _NEGLIGIBLE * scatter).any(axis=1)
     seen = ~baseline.dropped[None] & ~missing
     sizes = Sizes(sqrt(square), sqrt(peak), sqrt(plain), lacking)
-    return (whitened, seen, sizes, doubts), special & present
+    return (whitened, seen, sizes, uncertainty), special & present
 
 
 _screened = screened(_in_short, _in_full)

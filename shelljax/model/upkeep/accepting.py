@@ -61,7 +61,7 @@ def shift(
     variance = noise / learned.precision[None]
     seen = jnp.where(channels[None] & ~constant, own * jnp.sqrt(variance), 0)
 
-    moved, doubt = kriging.predict_channels(
+    moved, error = kriging.predict_channels(
         kriging.fit(centroids, seen, variance, counts), centroids
     )
     # Where the event has not been, the change is taken to be like those that were seen.
@@ -78,8 +78,8 @@ def shift(
     before, after = (kriging.predict_channels(one.manifold, centroids)[0] for one in (old, new))
     missed = jnp.where(visited, (after - before - seen) ** 2, 0)
     missed = jnp.where(missed * counts[:, None] > _MISSES**2 * variance, missed, 0)
-    doubt = jnp.minimum(doubt, ((high - low) ** 2)[None])
-    added = jnp.where(channels[None] & ~constant, (missed + doubt) * learned.precision[None], 0)
+    error = jnp.minimum(error, ((high - low) ** 2)[None])
+    added = jnp.where(channels[None] & ~constant, (missed + error) * learned.precision[None], 0)
     return model._replace(baseline=new._replace(noise=old.noise + added))
 
 

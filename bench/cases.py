@@ -205,10 +205,10 @@ def fleet_of(assets, channels, clusters):
 
 
 def without_edge(fleet):
-    """The peers do not forgive rows beyond the edge. Without one, shelljax does the same work."""
+    """The peers make no extrapolation allowance, and without an edge shelljax makes none either."""
     fitted = fleet._live.fitted
-    reference = fitted.fetch(fitted.model.reference)
-    fleet._start(fitted.changing(reference=reference._replace(edge=np.inf * reference.edge)))
+    baseline = fitted.fetch(fitted.model.baseline)
+    fleet._start(fitted.changing(baseline=baseline._replace(edge=np.inf * baseline.edge)))
     return fleet._live.fitted
 
 

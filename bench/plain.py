@@ -75,8 +75,8 @@ def monitor(model, conditions, responses):
         return np.sqrt(np.einsum("tn,tn->t", rows, rows))
 
     length = lengths(whitened)
-    parity, onset, slope, _ = model.charts["hotelling"]
-    distance = length + slope * np.maximum(np.abs(whitened).max(axis=1) - onset, 0)
+    parity, threshold, slope, _ = model.charts["hotelling"]
+    distance = length + slope * np.maximum(np.abs(whitened).max(axis=1) - threshold, 0)
     distance = np.maximum(distance, parity * lengths(standardized * whitening.damping))
     bounded = (
         whitened

@@ -99,8 +99,8 @@ def scan(
     chance = jnp.minimum(jnp.maximum(2 * _on_grid(rounding, readings)[1], least), 1)
     odds = jnp.where(round_ & new, -jnp.log(chance), 0)
     # A channel that hardly moved has but one round reading, which is just what rounding gives.
-    step = 10.0 ** -decimals.astype(readings.dtype)
-    unit = rounding.scales[:1] * 10.0 ** -finest.astype(readings.dtype)
+    steps = jnp.array([10.0**-count for count in range(-1, MOST_DECIMALS + 1)], readings.dtype)
+    step, unit = steps[decimals + 1], rounding.scales[:1] * steps[finest + 1]
     nearest = jnp.abs(readings * rounding.scales[:1]) > 1e-7 * jnp.abs(rounding.centres[:1])
     nearest &= (jnp.abs(readings) * unit <= step * (0.5 + _SCALING)) & (rounding.span[None] < step)
     odds += jnp.where(round_ & nearest & (decimals > 0), SURE, 0)

@@ -151,7 +151,7 @@ def _uncertainty(
         """Of the variance that a reading is allowed, on average over the channels."""
         return masked_mean(ratio(variance, usual + extra), live, 1)
 
-    blind = live.any() & ~(seen & live).any(axis=1) & baseline.unseen.any(axis=1)[expected.cluster]
+    blind = live.any() & ~(seen & live).any(axis=1) & baseline.unseen[expected.cluster].any(axis=1)
     # A reading that the baseline gives no number for would otherwise pass for a missing one.
     blind |= (seen & jnp.isnan(values)).any(axis=1)
     uncertain = share(expected.variance + extra) > UNFAMILIAR

@@ -15,6 +15,7 @@ from shelljax.errors import InputError, suggestion
 Distances = Float[Array, "..."]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _matern(smoothness: int, square: Distances) -> Distances:
     """One less the Matérn correlation of order `smoothness`/2, which is 3/2 or 5/2."""
     s = sqrt(smoothness * square)
@@ -25,6 +26,16 @@ def _matern(smoothness: int, square: Distances) -> Distances:
         series = series * t + (-1) ** n * (n - 1) * factor / math.factorial(n)
     polynomial = 1 + s if smoothness == 3 else 1 + s + s * s / 3
     return jnp.where(s < 0.5, series * (t * t), 1 - polynomial * jnp.exp(-s))
+
+
+@_matern.defjvp
+def _matern_jvp(
+    smoothness: int, primals: tuple[Distances], tangents: tuple[Distances]
+) -> tuple[Distances, Distances]:
+    # This closed form does not cancel at short range, so it needs no series.
+    s = sqrt(smoothness * primals[0])
+    slope = (3 / 2 if smoothness == 3 else 5 / 6 * (1 + s)) * jnp.exp(-s)
+    return _matern(smoothness, *primals), slope * tangents[0]
 
 
 _BUILT_IN: dict[str, Callable[[Distances], Distances]] = {

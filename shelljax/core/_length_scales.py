@@ -13,8 +13,8 @@ from shelljax.core._kernels import Kernel, as_kernel, variogram
 from shelljax.core._numerics import (
     TINY,
     cholesky,
+    cholesky_inverse,
     dot,
-    inverse_of_lower,
     ratio,
     sqrt,
     squared_distances,
@@ -63,8 +63,7 @@ def _assess(
     log_ratio = jnp.minimum(log_ratio, 7 - jnp.log(jitter) - usual)
     snr = jnp.exp(usual + log_ratio)
     factor = cholesky(snr * covariance + jnp.diag(1 + snr * jitter * jnp.sign(root)))
-    whitener = inverse_of_lower(factor)
-    inverse = dot(whitener.T, whitener)
+    inverse = cholesky_inverse(factor)
     solved = dot(inverse, readings)
     misfits = jnp.maximum(jnp.sum(solved * readings, axis=0), TINY)
     misfit = jnp.exp(dot(shares, jnp.log(misfits)))
@@ -74,13 +73,14 @@ def _assess(
     # The derivative by the covariance has a closed form. The chain goes on through the distances.
     pull = root[:, None] * (dot(solved, solved.T) - inverse) * root[None]
     share, sums = ratio(population, population.sum()), pull.sum(axis=1)
+    pull -= share[:, None] * sums[None] + (sums - sums.sum() * share)[:, None] * share[None]
     square = squared_distances(centroids, centroids.T, ones)
     _, rise = jax.jvp(partial(variogram, kernel), (square,), (jnp.ones_like(square),))
-    means = share[:, None] * sums[None] + (sums - sums.sum() * share)[:, None] * share[None]
-    pull = (pull - means) * jnp.where(square > 0, rise + DRIFT / 2, 0)
+    rise = jnp.where(square > 0, rise + DRIFT / 2, 0)
 
     def along(x: Float[Array, " clusters"]) -> Float[Array, ""]:
-        return row_sum(pull * (x[:, None] - x[None]) ** 2).sum()
+        # Were `pull * rise` taken first, XLA would compute the kernel in place, and not vectorized.
+        return row_sum(pull * (rise * (x[:, None] - x[None]) ** 2)).sum()
 
     slope = _loops.each(along, centroids.T)
     slope *= weights.sum() * snr

@@ -130,20 +130,23 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return _loops.unbatched_on_cpu(lambda one: (factorize(one),))(matrix)[0]
 
 
-def inverse_of_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of a lower triangular matrix.
+def cholesky_inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a matrix, from its lower Cholesky factor.
 
-    BLAS would not know that half of it is zero. By halves, its solves do a quarter of the work.
+    BLAS would not know that half of the factor's inverse is zero. By halves, its solves do a
+    quarter of the work. That inverse is kept transposed, which is how BLAS lays it out.
     """
 
     def invert(block: Array) -> Array:
-        return solve_triangular(block, jnp.eye(len(block), dtype=block.dtype), lower=True)
+        return solve_triangular(block, jnp.eye(len(block), dtype=block.dtype), lower=True).T
 
     if (half := len(factor) // 2) < _SMALL_MATRIX:
-        return invert(factor)
-    first, second = invert(factor[:half, :half]), invert(factor[half:, half:])
-    corner = -dot(second, dot(factor[half:, :half], first))
-    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
+        upper = invert(factor)
+    else:
+        first, second = invert(factor[:half, :half]), invert(factor[half:, half:])
+        corner = -dot(dot(first, factor[half:, :half].T), second)
+        upper = jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
+    return dot(upper, upper.T)
 
 
 @jax.custom_jvp

@@ -3,6 +3,7 @@
 JAX, polars and NumPy are imported only once a command runs, so that `--help` is quick.
 """
 
+import atexit
 import gc
 import io
 import sys
@@ -19,4 +20,6 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Importing and tracing make millions of lasting objects, which need not be searched so often.
     gc.set_threshold(100_000)
+    # Nor need they be taken apart one by one when the process ends.
+    atexit.register(gc.freeze)
     app(prog_name="shelljax")

@@ -135,22 +135,19 @@ def _notice_hits(event: str, **_: Any) -> None:
 jax.monitoring.register_event_listener(_notice_hits)
 
 
-def compile_and_store(
-    name: str, devices: Sequence[Any], lowered: jax.stages.Lowered, options: dict[str, Any] | None
-) -> jax.stages.Compiled:
-    """Compile a program and keep it, unless it came out of JAX's own cache.
+def compiled(
+    lowered: jax.stages.Lowered, options: dict[str, Any] | None
+) -> tuple[jax.stages.Compiled, bool]:
+    """The compiled program, and whether it can be stored.
 
-    Such a program loses its code when it is stored again (JAX 0.10). It is traced again by each
-    process, which then finds it there.
+    One that came out of JAX's own cache loses its code when it is stored again (JAX 0.10). It is
+    traced again by each process, which then finds it there.
     """
     _compiling.hit = False
-    program = lowered.compile(options)
-    if not _compiling.hit:
-        _store(name, devices, program)
-    return program
+    return lowered.compile(options), not _compiling.hit
 
 
-def _store(name: str, devices: Sequence[Any], program: jax.stages.Compiled) -> None:
+def store(name: str, devices: Sequence[Any], program: jax.stages.Compiled) -> None:
     """Keep the program, if the disk and the backend allow."""
     refusals = OSError, RuntimeError, ValueError, InputError, pickle.PicklingError
     with suppress(*refusals):

@@ -4,7 +4,6 @@ A program is looked for in memory, then on disk, and only then traced. It compil
 that the next one can be traced meanwhile.
 """
 
-import gc
 import re
 import threading
 from collections.abc import Callable, Iterator
@@ -19,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from shelljax._garbage import uncollected
 from shelljax.core import _loops
 from shelljax.core.chart import Chart
 from shelljax.core.kriging import Kernel
@@ -109,14 +109,8 @@ def _tracing_quickly() -> Iterator[None]:
     """Noting each operation's source, and searching new objects for garbage, are a third of it."""
     from jax.extend import source_info_util  # A stored program does without it.
 
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        with source_info_util.user_context(source_info_util.current().traceback):
-            yield
-    finally:
-        if collecting:
-            gc.enable()
+    with uncollected(), source_info_util.user_context(source_info_util.current().traceback):
+        yield
 
 
 def _strip_source_lines(lowered: jax.stages.Lowered) -> None:
@@ -144,14 +138,13 @@ def cpu_options(effort: Effort) -> dict[str, Any]:
     options["xla_llvm_disable_expensive_passes"] = True
     if effort == "least":
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    if effort == "short sums":
-        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    if effort in ("short sums", "bulk"):
+        # These work on tiles that fit one core's cache, so sharing them out only adds waiting.
+        options["xla_cpu_multi_thread_eigen"] = False
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,tree_reduction_rewriter"
     if effort == "bulk":
         # Without this, a processor with AVX-512 is used at half its width.
         options["xla_cpu_prefer_vector_width"] = 512
-        # Each core has a call of its own, so sharing out single operations only adds waiting.
-        options["xla_cpu_multi_thread_eigen"] = False
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,tree_reduction_rewriter"
     if jax.__version_info__[:2] == (0, 10):
         if effort != "least":
             # The library that XLA calls is quick at products, and slow at sums over a first axis.
@@ -232,14 +225,17 @@ class Program:
                     prepare_lapack()
                 if not entry:
                     options = cpu_options(self.effort) if devices[0].platform == "cpu" else None
-                    store = partial(disk.compile_and_store, name, devices, lowered)
-                    compiled = store(options) if lasting else lowered.compile(options)
+                    compiled, storable = disk.compiled(lowered, options)
                 elif not (compiled := entry.load(devices)):
                     _refused.add(name)
                     raise _Refused
                 future.set_result(compiled)
             except BaseException as error:
                 future.set_exception(error)
+            else:
+                # The caller need not wait for the disk. The process does, before it ends.
+                if not entry and lasting and storable:
+                    disk.store(name, devices, compiled)
 
         threading.Thread(target=finish, name="shelljax-compile").start()
         return _Built(entry.shapes if entry else lowered.out_info, future)

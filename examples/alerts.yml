@@ -26,6 +26,10 @@ groups:
         expr: shelljax_silent == 1
         annotations:
           summary: "{{ $labels.asset }} sends no rows."
+      - alert: ModelStale
+        expr: shelljax_stale == 1
+        annotations:
+          summary: "The model of {{ $labels.asset }} no longer describes it. Answer its events, and refit."
       - alert: WatchDown
         expr: up{job="shelljax"} == 0 or shelljax_broker_connected == 0
         for: 5m

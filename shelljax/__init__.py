@@ -11,6 +11,7 @@ from shelljax._garbage import uncollected
 from shelljax.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
+    from shelljax.backtesting import Backtest, backtest
     from shelljax.events.records import Blame, Escalation, Event, TimeLeft
     from shelljax.fleet import Fleet
     from shelljax.model.monitor import ByChannel
@@ -18,13 +19,16 @@ if TYPE_CHECKING:
     from shelljax.pure import Pure
     from shelljax.result import Result
     from shelljax.summary import Spell, Summary
+    from shelljax.values.decisions import Decision
     from shelljax.values.state import Learning
 
 __version__ = "0.1.0"
 __all__ = [
+    "Backtest",
     "Blame",
     "ByChannel",
     "DataWarning",
+    "Decision",
     "Escalation",
     "Event",
     "Fleet",
@@ -36,13 +40,16 @@ __all__ = [
     "Spell",
     "Summary",
     "TimeLeft",
+    "backtest",
     "load",
 ]
 
 # Names are imported on first use, so that `shelljax --help` does not wait for JAX.
 _HOMES = {
+    "Backtest": "backtesting",
     "Blame": "events.records",
     "ByChannel": "model.monitor",
+    "Decision": "values.decisions",
     "Escalation": "events.records",
     "Event": "events.records",
     "Fleet": "fleet",
@@ -53,6 +60,7 @@ _HOMES = {
     "Spell": "summary",
     "Summary": "summary",
     "TimeLeft": "events.records",
+    "backtest": "backtesting",
     "load": "monitor",
 }
 

@@ -50,14 +50,18 @@ def checked(option: str, value: Any) -> dict[str, Any]:
     return {pattern: check(pattern, given) for pattern, given in value.items()}
 
 
+def matching(pattern: str, names: Sequence[str]) -> list[str]:
+    """The name itself if it is among these, or else those that it matches as a pattern."""
+    # Only * and ? are wildcards, since names often have units in brackets.
+    wild = pattern.replace("[", "[[]")
+    return [pattern] if pattern in names else [name for name in names if fnmatchcase(name, wild)]
+
+
 def matched(option: str, given: Mapping[str, Any] | None, channels: Sequence[str]) -> dict:
     """The values by channel. A channel's own name wins over patterns, and else the last pattern."""
     found: dict[str, Any] = {}
     for pattern, value in sorted((given or {}).items(), key=lambda item: item[0] in channels):
-        # Only * and ? are wildcards, since names often have units in brackets.
-        wild = pattern.replace("[", "[[]")
-        names = [pattern] if pattern in channels else [c for c in channels if fnmatchcase(c, wild)]
-        if not names:
+        if not (names := matching(pattern, channels)):
             raise InputError(
                 f"{option} names {pattern!r}, which matches no channel."
                 f"{suggestion(pattern, channels)}"

@@ -4,22 +4,22 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, Literal, NamedTuple, Self, TypeVar, Unpack, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from shelljax import answers, history, pure, result, scoring, summary, teaching
+from shelljax import answers, handover, pure, result, retraining, scoring, summary, teaching
 from shelljax._atomic import PathLike
 from shelljax.core.chart import Chart
 from shelljax.core.kriging import Kernel
 from shelljax.engine import bootstrap, fitting, learning, queries
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
-from shelljax.errors import InputError, warn
-from shelljax.events import tracking
+from shelljax.errors import InputError, quoted, warn
+from shelljax.events import staleness
 from shelljax.events.records import Event
 from shelljax.from_pure import Labels, adopt
 from shelljax.model.bootstrap import Depth, Spread
@@ -42,7 +42,8 @@ from shelljax.result import Result
 from shelljax.store import file
 from shelljax.summary import Summary
 from shelljax.values.batch import Batch, Columns, Names
-from shelljax.values.stacks import join, take
+from shelljax.values.decisions import Decision, settled, signed
+from shelljax.values.stacks import take
 from shelljax.values.state import Learning, Stream
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -162,6 +163,18 @@ class Fleet:
         """The names of the faults that `learn_fault` has taught."""
         return tuple(self._fitted.faults) if self._fitted else ()
 
+    @property
+    def decisions(self) -> tuple[Decision, ...]:
+        """The accepts, mutes, verdicts and changes of model since `fit`, oldest first."""
+        return self._fitted.decisions if self._fitted else ()
+
+    @property
+    def stale(self) -> dict[str, str]:
+        """The assets whose models no longer describe their recent rows, each with the reason."""
+        misfit = self._live.stream.misfit
+        found = np.flatnonzero(staleness.stale(misfit))
+        return {self.assets[at]: staleness.reason(*misfit[at]) for at in found}
+
     def _by_name(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self.assets, values.tolist(), strict=True))
 
@@ -189,7 +202,7 @@ class Fleet:
     @_one_at_a_time
     def fit_chunks(self, chunks: sampling.Chunks, *, assets: Assets = None) -> Self:
         """Fit from chunks of rows, as `Monitor.fit_chunks` does."""
-        return self._start(self._learn(chunks, assets, None, self.learning, self._fitted))
+        return self._learn(chunks, assets, None, self.learning, self._fitted)
 
     def _learn(
         self,
@@ -198,19 +211,15 @@ class Fleet:
         known: Columns | None,
         learned: Mapping[str, Learning],
         old: Fitted | None,
-    ) -> Fitted:
-        options = self._options
-        most_rows = partial(fitting.most_rows, options)
-        read = sampling.Sampled(chunks, assets, known, options, most_rows)
-        columns, doubts = history.settle(options, read.columns, known, [*read.samples.values()])
-        fitted = history.fit(self._devices, options, columns, read.samples, learned)
-        for batch in read.rest():
-            fitted = fitting.extend(fitted, scoring.apart(fitted, batch, columns[0], quiet=True))
-        fitted = teaching.inherit(fitted, old)
-        for warning in (*sorted(read.warnings), *doubts):
-            warn(warning)
-        summary.warn_of_trouble(fitted)
-        return fitted
+    ) -> Self:
+        read = retraining.read(self._options, chunks, assets, known)
+        fitted = retraining.fit(self._devices, self._options, read, known, learned, old)
+        answers.check_mutes(fitted)
+        return self._start(fitted)
+
+    def _start(self, fitted: Fitted) -> Self:
+        self._held = _Live(fitted, handover.started(fitted))
+        return self
 
     def learn_weights(
         self,
@@ -232,11 +241,10 @@ class Fleet:
         given, plan = (x, y, marks, time), learning.Plan(rounds, steps, learning_rate)
         old = self._fitted
         found = teaching.weights(self._devices, self._options, old, names, given, plan)
-        tuned = type(self)(devices=self._devices.all, **self.options)
+        options = self._options.among(found, old.columns.responses.names) if old else self._options
+        tuned = type(self)(devices=self._devices.all, **options.as_dict())
         tuned.metadata.update(self.metadata)
-        return tuned._start(
-            tuned._learn([given], [*found], old.columns if old else None, found, old)
-        )
+        return tuned._learn([given], [*found], old.columns if old else None, found, old)
 
     def learn_fault(
         self,
@@ -397,25 +405,59 @@ class Fleet:
 
     # Keeping it current
 
-    @_one_at_a_time
     def adjust(self, **options: Unpack[Adjustable]) -> Self:
         """Change options that need no refit. The others stay, and the stream goes on."""
-        changed = self._options.adjusted(options)
-        if isinstance(self._held, Options):
-            self._held = changed
-            return self
-        fitted = fitting.adjust(self._held.fitted, changed)
-        if options.keys() & {"false_alarm_rate", "false_events_per_year"}:
-            summary.warn_of_trouble(fitted, only_rate=True)
-        self._held = _Live(fitted, answers.mute(fitted, self._held.stream, self._held.fitted))
-        return self
+        return self._adjust(options, signed("mute", None, ""))
 
     spell_out(adjust, ADJUSTABLE, defaults=False)
 
     @_one_at_a_time
-    def accept(self, event: Event | str) -> Self:
+    def _adjust(self, options: Mapping[str, Any], decision: Decision) -> Self:
+        changed = self._options.adjusted(options)
+        if isinstance(self._held, Options):
+            self._held = changed
+            return self
+        fitted, stream = answers.adjust(*self._held, changed, decision)
+        if options.keys() & {"false_alarm_rate", "false_events_per_year"}:
+            summary.warn_of_trouble(fitted, only_rate=True)
+        self._held = _Live(fitted, stream)
+        return self
+
+    @_one_at_a_time
+    def mute(
+        self,
+        channels: Sequence[str],
+        *,
+        undo: bool = False,
+        author: str | None = None,
+        note: str = "",
+    ) -> Self:
+        """Add channels to those muted, or take them off. "T06:oil_temp" is one asset's."""
+        given, before = Options(mute=channels), self._options.mute
+        given.muted_assets(self.channels)
+        if undo and (others := [name for name in given.mute if name not in before]):
+            warn(f"Not among those muted: {quoted(others)}.")
+        after = [name for name in before if name not in given.mute] if undo else before + given.mute
+        return self._adjust({"mute": after}, signed("mute", author, note))
+
+    @_one_at_a_time
+    def accept(
+        self, event: Event | str, *, undo: bool = False, author: str | None = None, note: str = ""
+    ) -> Self:
         """Take an open event's present behaviour for normal, as `Monitor.accept` does."""
-        self._held = _Live(*answers.accept(*self._live, event))
+        answer, action = (
+            (answers.undo_accept, "undo accept") if undo else (answers.accept, "accept")
+        )
+        self._held = _Live(*answer(*self._live, event, signed(action, author, note)))
+        return self
+
+    @_one_at_a_time
+    def verdict(
+        self, event: Event | str, verdict: str, *, author: str | None = None, note: str = ""
+    ) -> Self:
+        """Record that an event was "real", "false" or "expected", as `Monitor.verdict` does."""
+        fitted = answers.judge(*self._live, event, verdict, signed("verdict", author, note))
+        self._held = self._live._replace(fitted=fitted)
         return self
 
     @_one_at_a_time
@@ -432,7 +474,9 @@ class Fleet:
         fitted, stream = self._live
         # The open events' residuals were kept by clusters, which now change.
         recent = take(stream.behaviour, ~np.isin(stream.behaviour.asset, batch.assets))
-        self._held = _Live(fitting.extend(fitted, batch), stream._replace(behaviour=recent))
+        record = settled(fitted.decisions, (fitted.assets[asset] for asset in batch.assets))
+        extended = replace(fitting.extend(fitted, batch), decisions=record)
+        self._held = _Live(extended, stream._replace(behaviour=recent))
         return self
 
     @_one_at_a_time
@@ -443,15 +487,21 @@ class Fleet:
         *,
         assets: Assets = None,
         running: Masks = None,
+        author: str | None = None,
+        note: str = "",
     ) -> Self:
         """Take these healthy rows as the new normal, as `Monitor.rebaseline` does."""
         batch = self._read(assets, conditions, responses, running)
-        return self._restart(fitting.rebaseline(self._live.fitted, batch), batch.assets)
+        names = tuple(self.assets[asset] for asset in batch.assets)
+        decision = signed("rebaseline", author, note, assets=names)
+        return self._restart(
+            fitting.rebaseline(self._live.fitted, batch).recording(decision), names
+        )
 
     @_one_at_a_time
     def reset(self, assets: Assets = None) -> Self:
         """Restart the streams of some assets, or of all: no trend, no alarm, row 0."""
-        return self._restart(self._live.fitted, named(self._live.fitted.positions, assets))
+        return self._restart(self._live.fitted, self._named(assets))
 
     @_one_at_a_time
     def add(
@@ -463,13 +513,20 @@ class Fleet:
         exclude: Masks = None,
         time: FleetTimes = None,
         running: Masks = None,
+        like: Assets = None,
+        author: str | None = None,
+        note: str = "",
     ) -> Self:
-        """Fit new assets and append them. The others' models and streams are untouched."""
-        if taken := set(self._names(assets, responses)) & set(self.assets):
-            raise InputError(
-                f"Asset {min(taken)!r} is in the fleet already. Use refit to replace it."
-            )
-        return self._admit((conditions, responses, exclude, time, running), assets)
+        """Fit new assets and append them. The others' models and streams are untouched.
+
+        With `like`, a few days of rows are enough. Each new asset then starts from the behaviour of
+        those sisters, corrects it with its own rows, and has wider bands where it has not been.
+        """
+        if by_asset(assets, responses)[0] is None:
+            raise InputError("Name the assets, with assets= or as the keys of dicts.")
+        old, chunk = self._live.fitted, (conditions, responses, exclude, time, running)
+        new = retraining.add(old, retraining.read(old.options, [chunk], assets, old.columns), like)
+        return self._take_over(new, signed("add", author, note, assets=new.assets))
 
     @_one_at_a_time
     def refit(
@@ -481,51 +538,37 @@ class Fleet:
         exclude: Masks = None,
         time: FleetTimes = None,
         running: Masks = None,
+        keep_events: bool | None = None,
+        author: str | None = None,
+        note: str = "",
     ) -> Self:
-        """Replace some assets' models by new fits, and restart their streams."""
-        named(self._live.fitted.positions, self._names(assets, responses))
-        return self._admit((conditions, responses, exclude, time, running), assets)
+        """Give some assets, or all, new models, as `Monitor.refit` does. The streams go on."""
+        old, chunk = self._live.fitted, (conditions, responses, exclude, time, running)
+        assets = old.assets if by_asset(assets, responses)[0] is None else assets
+        read = retraining.read(old.options, [chunk], assets, old.columns)
+        new = retraining.refit(old, read, keep_events)
+        return self._take_over(new, signed("refit", author, note, assets=new.assets))
 
     @_one_at_a_time
-    def remove(self, assets: Sequence[object]) -> Self:
+    def remove(
+        self, assets: Sequence[object], *, author: str | None = None, note: str = ""
+    ) -> Self:
         """Drop some assets."""
-        fitted = self._live.fitted
-        kept = np.delete(np.arange(len(fitted.assets)), named(fitted.positions, assets))
-        if not len(kept):
-            raise InputError("A fleet needs at least one asset, so they cannot all be removed.")
-        return self._continue(fitted.only(kept), kept)
+        return self._take_over(None, signed("remove", author, note, assets=self._named(assets)))
 
-    def _names(self, assets: Assets, responses: Tables) -> tuple[str, ...]:
-        if (names := by_asset(assets, responses)[0]) is None:
-            raise InputError("Name the assets, with assets= or as the keys of dicts.")
-        return names
+    def _named(self, assets: Assets) -> tuple[str, ...]:
+        return tuple(self.assets[at] for at in named(self._live.fitted.positions, assets))
 
-    def _admit(self, chunk: tuple[Any, ...], assets: Assets) -> Self:
-        old = self._live.fitted
-        new = self._learn([chunk], assets, old.columns, old.learned, old)
-        # A name that comes again keeps its place, and takes the new model.
-        order = np.array([*{name: i for i, name in enumerate(old.assets + new.assets)}.values()])
-        return self._continue(old.only(order, new), np.where(order < len(old.assets), order, -1))
-
-    def _start(self, fitted: Fitted) -> Self:
-        sizes = len(fitted.assets), fitted.columns, len(fitted.faults)
-        stream = tracking.start(queries.start(fitted), *sizes)
-        self._held = _Live(fitted, stream)
+    @_one_at_a_time
+    def _take_over(self, source: Fitted | None, decision: Decision) -> Self:
+        self._held = self._taken_over(source, decision)
         return self
 
-    def _restart(self, fitted: Fitted, assets: np.ndarray) -> Self:
-        positions = np.arange(len(fitted.assets))
-        return self._continue(fitted, np.where(np.isin(positions, assets), -1, positions))
+    def _taken_over(self, source: Fitted | None, decision: Decision) -> _Live:
+        return _Live(*retraining.taken_over(*self._live, source, decision))
 
-    def _continue(self, fitted: Fitted, sources: np.ndarray) -> Self:
-        """Each asset continues the old stream that `sources` names, or starts anew at -1."""
-        old, stream = self._live
-        both = join([old.fetch(stream.state), fitted.fetch(queries.start(fitted))])
-        state = take(
-            both, np.where(sources < 0, len(old.assets) + np.arange(len(sources)), sources)
-        )
-        stream = tracking.carry_over(stream, self._devices.put(state), sources, fitted.columns)
-        self._held = _Live(fitted, stream)
+    def _restart(self, fitted: Fitted, assets: Sequence[str]) -> Self:
+        self._held = _Live(fitted, handover.continued(*self._live, fitted, restarted=set(assets)))
         return self
 
     # Files
@@ -558,13 +601,14 @@ class Fleet:
     def _contents(self, kind: Literal["monitor", "fleet"]) -> file.Contents:
         fitted, stream = self._live
         about = fitted.options, fitted.assets, fitted.columns, self.learning, dict(fitted.faults)
+        record = fitted.decisions
         arrays = fitted.on_host(), stream._replace(state=fitted.fetch(stream.state))
-        return file.Contents(kind, *about, *arrays, self.metadata, self._attached)
+        return file.Contents(kind, *about, record, *arrays, self.metadata, self._attached)
 
     def _restore(self, contents: file.Contents) -> Self:
-        _, options, assets, columns, learned, faults, models, stream, *notes = contents
+        _, options, assets, columns, learned, faults, record, models, stream, *notes = contents
         self.metadata, self._attached = notes
-        fitted = Fitted(self._devices, options, assets, columns, learned, models, faults)
+        fitted = Fitted(self._devices, options, assets, columns, learned, models, faults, record)
         fitted = fitted.holding(models)
         self._held = _Live(fitted, stream._replace(state=self._devices.put(stream.state)))
         return self

@@ -27,7 +27,7 @@ from shelljax.values import clock
 from shelljax.values.batch import Columns, Names
 from shelljax.values.scale import identity
 from shelljax.values.stacks import take
-from shelljax.values.state import Models, Profile, Spells, Stream
+from shelljax.values.state import Models, Profile, Spells, Stream, Trial
 
 
 class Labels(NamedTuple):
@@ -116,9 +116,9 @@ def _unknown_history(assets: int, conditions: int, channels: int) -> Profile:
     times = rows.astype("datetime64[us]")
     spells = Spells(rows, rows, times, times, rows, rows.astype(bool))
     unturned = np.zeros(never.shape), np.full(never.shape, -1)
-    return Profile(
-        np.zeros((assets, conditions), bool), *unturned, never, never, pair, pair, spells
-    )
+    untried = np.zeros(assets, np.int64), Trial.none(channels, assets)
+    modes = np.zeros((assets, conditions), bool)
+    return Profile(modes, *unturned, never, never, pair, pair, spells, *untried)
 
 
 def _fitted(devices: Devices, model: Any, labels: Labels) -> Fitted:

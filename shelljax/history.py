@@ -1,7 +1,7 @@
 """From histories to a fitted fleet: how their columns are taken, and what in them is left out."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError, quoted
 from shelljax.model._fit import FEWEST_ROWS, Errors
 from shelljax.options import Options
-from shelljax.prepare import coding, kinds, spells, sticking
+from shelljax.prepare import coding, kinds, spells, sticking, trial
 from shelljax.values import clock, scale
 from shelljax.values.batch import NO_TIME, Columns, History
 from shelljax.values.stacks import join, put_back, take
-from shelljax.values.state import Learning, Models, Profile, Spells
+from shelljax.values.state import Learning, Models, Profile, Spells, Trial
 
 # Each is a start, a stop and a channel.
 Found = list[tuple[int, int, int]]
@@ -60,7 +60,10 @@ def code(options: Options, columns: Columns, history: History) -> tuple[History,
     ends = y.min(0, where=read, initial=np.inf), y.max(0, where=read, initial=-np.inf)
     modes, extent = np.zeros(len(columns.conditions.sources), bool), np.stack(ends, 1).astype(float)
     unturned = np.zeros(y.shape[1]), np.full(y.shape[1], -1)
-    profile = Profile(modes, *unturned, usual, most, rests, extent, _listed(history, stuck, True))
+    untried = np.zeros((), np.int64), Trial.none(y.shape[1])
+    profile = Profile(
+        modes, *unturned, usual, most, rests, extent, _listed(history, stuck, True), *untried
+    )
 
     pace = np.ones(len(y))
     if any(part.counters for part in columns):
@@ -87,17 +90,23 @@ def _check_weights(columns: Columns, learned: Mapping[str, Learning]) -> None:
             )
 
 
+def _in_order(held_out: Errors) -> list[np.ndarray]:
+    """The held-out rows' places in the history, their residuals and their clusters."""
+    order = np.argsort(held_out.row, axis=None)[(held_out.row < 0).sum() :]
+    return [np.reshape(part, (held_out.row.size, *part.shape[2:]))[order] for part in held_out[:3]]
+
+
 def _second_case(
-    case: fitting.Case, held_out: Errors, columns: Columns
+    case: fitting.Case,
+    columns: Columns,
+    row: np.ndarray,
+    residuals: np.ndarray,
+    cluster: np.ndarray,
 ) -> tuple[fitting.Case, Found] | None:
     """The case as it should be fitted again, and its faulty spells, unless the fit can stand."""
     history, options = case.history, case.options
-    flat: Any = (np.reshape(part, (held_out.row.size, *part.shape[2:])) for part in held_out)
-    row, residuals, cluster = flat
-    order = np.argsort(row)[(row < 0).sum() :]
-    if len(order) < FEWEST_ROWS:
+    if len(row) < FEWEST_ROWS:
         return None
-    row, residuals, cluster = row[order], residuals[order], cluster[order]
     readings, found, kept = history.responses[row], [], history.kept.copy()
     if options.spells == "set-aside":
         step = scale.measure(readings[:: -(-len(row) // 256)]).resolution
@@ -131,11 +140,18 @@ def fit(
         profiles.append(own)
     again: dict[int, tuple[fitting.Case, Found]] = {}
 
-    def inspect(member: int, held_out: Errors) -> None:
-        if second := _second_case(cases[member], held_out, columns):
+    def inspect(members: list[int] | None, at: int, held_out: Errors, step: np.ndarray) -> None:
+        """`members` are those of the second fit, after which there is no third."""
+        member, rows = members[at] if members else at, _in_order(held_out)
+        found = trial.measure(
+            *rows[:2], np.asarray(held_out.later), np.asarray(held_out.forward), step
+        )
+        profiles[member] = profiles[member]._replace(trial=take(found, None))
+        first = not members and options.method != "paper"
+        if first and (second := _second_case(cases[member], columns, *rows)):
             again[member] = second
 
-    parts = fitting.fit(devices, columns, cases, None if options.method == "paper" else inspect)
+    parts = fitting.fit(devices, columns, cases, partial(inspect, None))
     if not parts[0].summary.ok.any():
         raise InputError(
             f"A fit needs at least {FEWEST_ROWS} rows that have all their "
@@ -143,7 +159,8 @@ def fit(
             "Give more history, or leave out a condition with gaps."
         )
     if members := sorted(again):
-        refitted = fitting.fit(devices, columns, [again[member][0] for member in members])
+        cases_again = [again[member][0] for member in members]
+        refitted = fitting.fit(devices, columns, cases_again, partial(inspect, members))
         parts = put_back(parts, np.array(members), refitted)
     for member, (case, found) in again.items():
         both = join([take(profiles[member].spells, 0), _listed(case.history, found, False)])

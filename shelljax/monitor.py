@@ -35,6 +35,7 @@ from shelljax.pure import Pure
 from shelljax.result import Result, alone
 from shelljax.store import file
 from shelljax.summary import Summary
+from shelljax.values.decisions import Decision
 from shelljax.values.stacks import take
 from shelljax.values.state import Learning
 
@@ -114,6 +115,16 @@ class Monitor:
     def faults(self) -> tuple[str, ...]:
         """The names of the faults that `learn_fault` has taught."""
         return self._fleet.faults
+
+    @property
+    def decisions(self) -> tuple[Decision, ...]:
+        """The accepts, mutes, verdicts and changes of model since `fit`, oldest first."""
+        return self._fleet.decisions
+
+    @property
+    def stale(self) -> str | None:
+        """Why the model no longer describes the recent rows, or None while it does."""
+        return next(iter(self._fleet.stale.values()), None)
 
     def summary(self) -> Summary:
         """How the fit went."""
@@ -245,13 +256,62 @@ class Monitor:
 
     spell_out(adjust, ADJUSTABLE, defaults=False)
 
-    def accept(self, event: Event | str) -> Self:
+    def mute(
+        self,
+        channels: Sequence[str],
+        *,
+        undo: bool = False,
+        author: str | None = None,
+        note: str = "",
+    ) -> Self:
+        """Add channels to those muted, or with `undo` take them off. The stream goes on."""
+        self._fleet.mute(channels, undo=undo, author=author, note=note)
+        return self
+
+    def accept(
+        self, event: Event | str, *, undo: bool = False, author: str | None = None, note: str = ""
+    ) -> Self:
         """Take an open event's present behaviour for normal. The stream goes on.
 
         Give the event, or its `id`. Its channels are moved to where they have lately been, at each
-        of the conditions that it has seen. The event closes, and other events stay.
+        of the conditions that it has seen, and a return towards their old level is normal too. The
+        event closes, and other events stay. `undo` takes an earlier accept of this event back.
         """
-        self._fleet.accept(event)
+        self._fleet.accept(event, undo=undo, author=author, note=note)
+        return self
+
+    def verdict(
+        self, event: Event | str, verdict: str, *, author: str | None = None, note: str = ""
+    ) -> Self:
+        """Record that an event, open or closed, was "real", "false" or "expected".
+
+        No score changes. `refit` learns from false events, and never from real ones, and `backtest`
+        takes the real ones for failures.
+        """
+        self._fleet.verdict(event, verdict, author=author, note=note)
+        return self
+
+    def refit(
+        self,
+        conditions: Table | None,
+        responses: Table,
+        *,
+        exclude: Mask = None,
+        time: Times = None,
+        running: Mask = None,
+        keep_events: bool | None = None,
+        author: str | None = None,
+        note: str = "",
+    ) -> Self:
+        """Fit a new model on these rows, and let the stream go on under it.
+
+        Open events, their ids, the row count, mutes, learned weights and known faults all stay.
+        Rows in which the old model finds an event are left out, unless `keep_events` is true. If
+        nearly all are such, they are fitted with a warning, or refused if `keep_events` is false.
+        """
+        more = {"exclude": _one(exclude), "time": _one(time), "running": _one(running)}
+        more |= {"keep_events": keep_events, "author": author, "note": note}
+        self._fleet.refit(_one(conditions), _one(responses), **more)
         return self
 
     def extend(self, conditions: Table | None, responses: Table, *, running: Mask = None) -> Self:
@@ -260,10 +320,17 @@ class Monitor:
         return self
 
     def rebaseline(
-        self, conditions: Table | None, responses: Table, *, running: Mask = None
+        self,
+        conditions: Table | None,
+        responses: Table,
+        *,
+        running: Mask = None,
+        author: str | None = None,
+        note: str = "",
     ) -> Self:
         """Shift each channel to these healthy rows, as after maintenance. The stream restarts."""
-        self._fleet.rebaseline(_one(conditions), _one(responses), running=_one(running))
+        rows = _one(conditions), _one(responses)
+        self._fleet.rebaseline(*rows, running=_one(running), author=author, note=note)
         return self
 
     def bootstrap(

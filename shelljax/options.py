@@ -6,7 +6,7 @@ This module imports neither JAX nor NumPy, so that `shelljax --help` is quick.
 import copy
 import inspect
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypedDict, Union, get_args
@@ -54,7 +54,10 @@ class Adjustable(TypedDict, total=False):
     mute: Annotated[
         Sequence[str],
         About(
-            (), "Channels that are not scored, nor used to score others.", "COL,...", stream=True
+            (),
+            "Channels that are not scored, nor used to score others. ASSET:COL is one asset's.",
+            "COL,...",
+            stream=True,
         ),
     ]
     persistence: Annotated[
@@ -270,6 +273,36 @@ class Options(SimpleNamespace):
         if len(given) != len(names):
             raise InputError(f"{option} has {len(given)} values for {len(names)} columns.")
         return list(given)
+
+    def _mutes(self, channels: Sequence[str]) -> Iterator[tuple[str | None, str]]:
+        """Each muted channel after its asset, or after None if it is muted on all."""
+        known = set(channels)
+        for entry in self.mute:
+            # The names of assets and of channels may hold colons themselves.
+            cuts = ((entry[:at], entry[at + 1 :]) for at, sign in enumerate(entry) if sign == ":")
+            if not (found := [one for one in ((None, entry), *cuts) if one[1] in known]):
+                raise InputError(
+                    f"mute names {entry!r}, which is not among its columns."
+                    f"{suggestion(entry, channels)}"
+                )
+            yield found[0]
+
+    def muted(self, channels: Sequence[str], asset: str | None = None) -> list[bool]:
+        """Whether each channel is muted on this asset, or without one on all of them."""
+        names = {channel for whose, channel in self._mutes(channels) if whose in (None, asset)}
+        if len(names) == len(channels):
+            raise InputError("mute names every channel. Leave at least one to score.")
+        return [name in names for name in channels]
+
+    def muted_assets(self, channels: Sequence[str]) -> set[str]:
+        """The assets that have mutes of their own."""
+        return {asset for asset, _ in self._mutes(channels) if asset is not None}
+
+    def among(self, assets: Collection[str], channels: Sequence[str]) -> "Options":
+        """The options without the mutes of any other assets."""
+        pairs = zip(self.mute, self._mutes(channels), strict=True)
+        kept = tuple(entry for entry, (asset, _) in pairs if asset is None or asset in assets)
+        return self if kept == self.mute else self.but(mute=kept)
 
     def ways(self, channels: Sequence[str]) -> list[int]:
         """Each channel's direction: 1 for high, -1 for low, and 0 for both."""

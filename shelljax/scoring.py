@@ -8,7 +8,7 @@ import numpy as np
 from shelljax.engine import preprocessing, scoring
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import listing, quoted, warn
-from shelljax.events import stuck, tracking
+from shelljax.events import staleness, stuck, tracking
 from shelljax.events.escalating import Rules
 from shelljax.model.preprocess.rounding import SURE
 from shelljax.prepare import intake, rows
@@ -114,23 +114,30 @@ def _warn_of_findings(
 
 
 def score(
-    fitted: Fitted, before: Stream, given: Batch, read_as: Names, *, sort: bool = True
+    fitted: Fitted,
+    before: Stream,
+    given: Batch,
+    read_as: Names,
+    *,
+    sort: bool = True,
+    quiet: bool = False,
 ) -> tuple[Stream, Outcome]:
     """The stream after these rows, and what became of them.
 
     A live feed is not sorted, since its verdicts must not hang on how its rows are batched.
     """
     order = rows.in_time_order(given)
-    if order is not None:
+    if order is not None and not quiet:
         warn(rows.SORTED if sort else _LATE)
-        order = order if sort else None
+    order = order if sort else None
     given = rows.sort(given, order)
     batch, copies, latest, warnings = take_in(fitted, before, given)
-    for warning in warnings:
+    for warning in () if quiet else warnings:
         warn(warning)
     rules = Rules(fitted.options.event_gap, fitted.bounds.ranges, fitted.models, fitted.hard_limits)
     state, verdicts = scoring.score(fitted, before, batch)
-    _warn_of_findings(fitted, before, given, read_as, verdicts)
+    if not quiet:
+        _warn_of_findings(fitted, before, given, read_as, verdicts)
     after, *events = tracking.follow(before, state, batch, verdicts, rules)
     pinned, still_stuck = stuck.follow(before, given, verdicts.stuck)
 
@@ -142,7 +149,8 @@ def score(
         shown = np.take_along_axis(both, np.maximum.accumulate(places, axis=1)[..., None], axis=1)
     heard = np.flatnonzero(lengths)
     last[given.assets[heard]] = shown[heard, lengths[heard] - 1]
-    after = after._replace(latest=latest._replace(verdict=last))
+    misfit = staleness.follow(before.misfit, given.assets, verdicts, fitted.history_rows)
+    after = after._replace(latest=latest._replace(verdict=last), misfit=misfit)
     if len(pinned.asset):
         others = take(before.stuck, ~np.isin(before.stuck.asset, given.assets))
         after = after._replace(stuck=join([others, take(pinned, still_stuck)]))

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from shelljax import advice
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import listing, quoted, warn
 from shelljax.model._fit import FEWEST_ROWS
 from shelljax.model.limits.tables import table_rates
 from shelljax.prepare import coding
+from shelljax.prepare.trial import USUAL
 from shelljax.values.stacks import take
 from shelljax.values.state import Spells
 
@@ -19,6 +21,10 @@ from shelljax.values.state import Spells
 _HOLLOW = 4
 # A smaller share of wild rows, or a handful, is what any plant has and is only in the summary.
 _WILD = 0.005
+# Ten times the usual share of outlying rows is more than a healthy change of season brings.
+_TOO_MANY = 10 * USUAL
+# The channels that the summary names, of those whose errors have grown.
+_WORST = 3
 
 
 class Spell(NamedTuple):
@@ -62,6 +68,12 @@ class Summary:
         angles: The columns taken as directions.
         counters: The columns taken as running totals, and watched by their gain in an interval.
         spells: The spells of the history that were left out as faulty or stuck.
+        unseen_rows: The rows of the history's last third, which were predicted from those before.
+        unseen_outside: The share of them that lay further off than all but 1 % of those before.
+        unseen_errors: Each channel's error on those before and on them, in its own units.
+        likely_conditions: Responses that are probably conditions.
+        doubtful_conditions: Conditions that a fault would probably move, each with the reason.
+        own_rows: If the model started from its sisters', the rows that corrected it, or else 0.
     """
 
     rows: int
@@ -83,6 +95,12 @@ class Summary:
     angles: tuple[str, ...] = ()
     counters: tuple[str, ...] = ()
     spells: tuple[Spell, ...] = ()
+    unseen_rows: int = 0
+    unseen_outside: float = 0.0
+    unseen_errors: dict[str, tuple[float, float]] = field(default_factory=dict)
+    likely_conditions: tuple[str, ...] = ()
+    doubtful_conditions: dict[str, str] = field(default_factory=dict)
+    own_rows: int = 0
 
     @property
     def hardness(self) -> float:
@@ -101,7 +119,9 @@ class Summary:
         asked = f"{100 * self.false_alarm_rate:.3g} % asked"
         if budget is not None:
             asked = f"{budget:g} events in a year of {self.rows_per_year:,.0f} rows asked"
+        borrowed = f"Started from theirs and {self.own_rows:,} rows. The rest describes a sister."
         lines = {
+            "Sisters": borrowed if self.own_rows else "",
             "Rows": f"{self.rows - self.set_aside:,} used, {self.set_aside:,} set aside as wild; "
             f"worth {self.independent_rows:,} independent rows",
             "Set aside": listing(map(str, self.spells)),
@@ -116,8 +136,33 @@ class Summary:
             f"ratio {self.hardness:.1f}: "
             f"{'hollow' if self.hardness > _HOLLOW else 'not hollow'}, "
             f"effective dimension {self.effective_dimension:.1f}",
+            **_set_up(self),
         }
         return "\n".join(f"{label:<13}{text}" for label, text in lines.items() if text)
+
+
+def _set_up(summary: Summary) -> dict[str, str]:
+    """The lines that tell a good choice of columns from a bad one. Some are blank."""
+    errors, lines = summary.unseen_errors, {}
+    if summary.unseen_rows and errors:
+        growth = {name: after / before for name, (before, after) in errors.items()}
+        worst = sorted(errors, key=lambda name: -growth[name])[:_WORST]
+        lines["Last third"] = (
+            f"{summary.unseen_rows:,} rows, predicted from those before: "
+            f"{100 * summary.unseen_outside:.1f} % lay further off than {100 * USUAL:g} % of those"
+            + (". EXPECT MANY NEEDLESS ALARMS" if summary.unseen_outside > _TOO_MANY else "")
+        )
+        lines["Its errors"] = (
+            f"typically ±{np.median([after for _, after in errors.values()]):.3g}, "
+            f"{np.median([*growth.values()]):.2f} times as large as before; grown most: "
+            + ", ".join(f"{name!r} ±{errors[name][1]:.3g} ({growth[name]:.2f})" for name in worst)
+        )
+    if summary.likely_conditions:
+        names = quoted(summary.likely_conditions)
+        lines["Suggestion"] = f"Probably conditions, since other channels move with them: {names}"
+    if doubts := [f"{name!r} ({why})" for name, why in summary.doubtful_conditions.items()]:
+        lines["Warning"] = f"A fault may move these conditions, and be excused: {listing(doubts)}"
+    return lines
 
 
 def kinds(summary: Summary) -> dict[str, str]:
@@ -155,6 +200,8 @@ def summarize(fitted: Fitted, models: PyTree) -> Summary:
     lagging = model.baseline.lags.settling > 0
     facts, baseline, names = model.summary, model.baseline, np.array(channels, object)
     used, live = model.baseline.clusters.population > 0, baseline.span > 0
+    trial = profile.trial
+    tried = live & (trial.errors > 0).all(axis=1)
     rate, shares = fitted.options.false_alarm_rate, facts.held_out_rates
     if rate is None:
         rate, shares = max(model.config.false_event_rate, 1e-30), model.limits.budget_rates
@@ -183,6 +230,14 @@ def summarize(fitted: Fitted, models: PyTree) -> Summary:
         angles=inputs.angles + outputs.angles,
         counters=inputs.counters + outputs.counters,
         spells=_spells(profile.spells, channels),
+        unseen_rows=int(trial.rows),
+        unseen_outside=float(trial.outside),
+        unseen_errors=dict(
+            zip(names[tried], map(tuple, trial.errors[tried].tolist()), strict=True)
+        ),
+        likely_conditions=advice.likely_conditions(channels, trial.drives, facts.explained),
+        doubtful_conditions=advice.doubtful_conditions(inputs, baseline) if facts.ok else {},
+        own_rows=int(profile.own_rows),
     )
 
 

@@ -107,7 +107,7 @@ def test_adding_removing_and_refitting_leave_the_others_alone(fleet):
     assert fleet.assets == ("b", "bad", "c", "long", "new")
     order = [1, 2, 3, 4, 0]
     rest = fleet.update(X[order, 40:], Y[order, 40:])
-    assert rest.first_row.tolist() == [0, 40, 40, 40, 0]
+    assert rest.first_row.tolist() == [40, 40, 40, 40, 0]
     np.testing.assert_allclose(rest.trend[2:4], whole.trend[3:5, 40:], rtol=ROUNDING)
     np.testing.assert_allclose(rest.score[[4, 0]], whole.score[:2, 40:], atol=0.02)
     assert (

@@ -7,7 +7,19 @@ from typing import Annotated, Any
 import typer
 
 from shelljax import __version__
-from shelljax.cli import answers, demo, faults, fit, flags, info, score, terminal, watch
+from shelljax.cli import (
+    answers,
+    backtest,
+    demo,
+    faults,
+    fit,
+    flags,
+    info,
+    score,
+    terminal,
+    upkeep,
+    watch,
+)
 from shelljax.errors import InputError
 
 app = typer.Typer(
@@ -59,11 +71,16 @@ def _register(command: Callable[..., None], **groups: flags.Group) -> None:
 
 
 _register(demo.demo)
-_register(fit.fit, options=flags.ALARMS | flags.MODEL, reading=flags.FILES)
+for _fitting in (fit.fit, backtest.backtest):
+    _register(
+        _fitting, columns=flags.COLUMNS, options=flags.ALARMS | flags.MODEL, reading=flags.FILES
+    )
 _register(score.score, options=flags.ALARMS, reading=flags.FILES)
 _register(watch.watch, broker=flags.BROKER, reading=flags.LINES)
-_register(answers.accept, reading=flags.FILES)
-_register(answers.mute)
+for _deciding in (answers.accept, answers.verdict, upkeep.refit, upkeep.rebaseline, upkeep.add):
+    _register(_deciding, signed=flags.SIGNED, reading=flags.FILES)
+for _plain in (upkeep.remove, upkeep.rollback, answers.mute):
+    _register(_plain, signed=flags.SIGNED)
 _register(faults.learn_fault, reading=flags.FILES)
 _register(faults.forget_fault)
 _register(info.info)

@@ -64,7 +64,7 @@ def resumed(path: Path, state: Path | None) -> Iterator[sj.Monitor | sj.Fleet]:
             model = sj.load(state)
             began_as = model.metadata.get(KEY, {}).get("model")
             if began_as in earlier:
-                warn(f"{path} has had an answer or a lesson that {state} lacks. Repeat it there.")
+                warn(f"{path} has had an answer or a change that {state} lacks. Repeat it there.")
             elif began_as != origin:
                 raise InputError(
                     f"{state} is not a state of the model {path}. "

@@ -47,7 +47,8 @@ def demo(
     conditions = ",".join(run.condition_names)
     budget = "--false-events-per-year", _EVENTS_A_YEAR
     _announce("fit", history, "--conditions", conditions, *budget, "-o", model)
-    fit([history], model, [conditions], options={"false_events_per_year": budget[1]}, reading={})
+    options = {"false_events_per_year": budget[1]}
+    fit([history], model, columns={"conditions": [conditions]}, options=options, reading={})
     _announce("score", model, new, "-o", scores, "--events", events, "--report", report)
     found = score.run(model, [new], scores, events, report, {}, {})
 

@@ -70,7 +70,7 @@ def _spells(
     chosen = files.listed(on, fleet.assets)
     for asset in set(chosen) - set(fleet.assets if model is fleet else ()):
         raise InputError(f"The model has no asset {asset!r}.{suggestion(asset, scorer.assets)}")
-    tables = [files.open_file(path, reading, recalled) for path in data]
+    tables = files.open_files(data, reading, model)
     spans = Periods(periods, tables, recalled.get("time_format"), "--period")
     seen, width, heard = fleet.rows_seen, len(model.conditions), set()
     with terminal.progress("Reading") as show:

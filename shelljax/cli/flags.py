@@ -23,6 +23,9 @@ Priority = Annotated[
         help="Only events of advisory, warning or critical priority and above, with escalations.",
     ),
 ]
+Config = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Settings, as TOML. Flags win over them.")
+]
 
 
 def least_priority(text: str | None) -> str | None:
@@ -43,7 +46,7 @@ _READING = "Reading (guessed when left out)"
 LINES = _group(
     _READING,
     time=(str, "COL", "The time column, or `none`."),
-    asset=(str, "COL", "The column that names each row's asset, in a fleet."),
+    asset=(str, "COL", "The column that names each row's asset; or `filename`, or `none`."),
     time_format=(str, "FORMAT", "iso, day-first, month-first, excel, epoch-s, epoch-ms, %d..."),
     missing=(list[str], "VALUE", "A value that means no reading, such as -9999. Repeatable."),
     separator=(str, "CHAR", "One character, `tab` or `space`."),
@@ -56,6 +59,17 @@ LINES = _group(
 FILES = LINES | _group(
     _READING,
     sheet=(str, "NAME", "A workbook's sheet, by name or position."),
+)
+COLUMNS = _group(
+    "Columns (* and ? are wildcards)",
+    conditions=(list[str], "A,B", "What drives the machine: load, speed, weather."),
+    responses=(list[str], "A,B", "What to monitor; by default every other number column."),
+    ignore=(list[str], "A,B", "Columns that are not responses."),
+)
+SIGNED = _group(
+    "The record",
+    author=(str, "NAME", "Who decides this; by default your account's name."),
+    note=(str, "TEXT", "Why."),
 )
 BROKER = _group(
     "MQTT",
@@ -126,10 +140,14 @@ def given(values: dict[str, Any]) -> dict[str, Any]:
     """The flags that were given, as the values that the library takes."""
     chosen = {name: value for name, value in values.items() if value not in (None, [], ())}
     for name in chosen.keys() & ABOUT.keys():
-        parse, example = _PARSERS.get(ABOUT[name].form, (lambda value: value, ""))
-        try:
-            chosen[name] = parse(chosen[name])
-        except ValueError:
-            flag = name.replace("_", "-")
-            raise InputError(f"Write --{flag} as {example}, not {chosen[name]!r}.") from None
+        chosen[name] = parsed(name, chosen[name])
     return chosen
+
+
+def parsed(name: str, text: Any) -> Any:
+    """An option's value, from the text of its flag."""
+    parse, example = _PARSERS.get(ABOUT[name].form, (lambda value: value, ""))
+    try:
+        return parse(text)
+    except ValueError:
+        raise InputError(f"Write --{name.replace('_', '-')} as {example}, not {text!r}.") from None

@@ -1,23 +1,77 @@
 """`shelljax info`."""
 
+from typing import Annotated
+
+import typer
+
 import shelljax as sj
-from shelljax.cli import flags, reading, terminal
+from shelljax.cli import flags, reading, settings, terminal
 from shelljax.errors import listing
 
-_MOST_NAMES = 30
+_MOST_NAMES, _MOST_DECISIONS = 30, 10
 
 
-def info(model: flags.ModelPath) -> None:
+def info(
+    model: flags.ModelPath,
+    config: Annotated[
+        bool, typer.Option("--config", help="Print only its settings, as a file for --config.")
+    ] = False,
+    decisions: Annotated[
+        bool, typer.Option("--decisions", help="List only the record of decisions, all of it.")
+    ] = False,
+) -> None:
     """Show a model's fit, its options and where its stream stands."""
     loaded = sj.load(model)
+    if config:
+        terminal.say(*settings.as_toml(settings.recall(loaded)))
+    elif decisions:
+        _show_decisions(loaded, None)
+    else:
+        _show_all(loaded)
+
+
+def _show_decisions(model: "sj.Monitor | sj.Fleet", most: int | None) -> None:
+    record, fleet = model.decisions, isinstance(model, sj.Fleet)
+    terminal.table(
+        ("Time (UTC)", "Author", "Decision", "About", "Note"),
+        (
+            (
+                one.time,
+                one.author,
+                " ".join(filter(None, (one.action, one.event, one.verdict))),
+                listing(one.channels or one.assets * fleet, _MOST_NAMES),
+                one.note,
+            )
+            for one in record[-(most or 0) :]
+        ),
+    )
+    if most and len(record) > most:
+        terminal.say(f"and {len(record) - most:,} earlier ones, which --decisions lists")
+
+
+def staleness(model: "sj.Monitor | sj.Fleet") -> list[str]:
+    """A line for each of the first few assets that have gone stale."""
+    stale, fleet = as_fleet(model).stale, isinstance(model, sj.Fleet)
+    lines = [stale_line(name if fleet else None, reason) for name, reason in stale.items()]
+    more = [f"{len(lines) - _MOST_NAMES:,} more assets are stale."] * (len(lines) > _MOST_NAMES)
+    return lines[:_MOST_NAMES] + more
+
+
+def stale_line(asset: str | None, reason: str) -> str:
+    """What to tell of an asset that has gone stale."""
+    whose = "The model" if asset is None else f"The model of {asset!r}"
+    return f"{whose} is stale: {reason}. Answer its events, and refit."
+
+
+def _show_all(loaded: "sj.Monitor | sj.Fleet") -> None:
     describe(loaded, most_assets=None)
-    settings = loaded.options | loaded.metadata.get(reading.KEY, {})
+    options = loaded.options | loaded.metadata.get(reading.KEY, {})
     terminal.say("")
     terminal.table(
         ("Option", "Value"),
         (
             (name.replace("_", "-"), _as_typed(name, value))
-            for name, value in settings.items()
+            for name, value in options.items()
             if value not in (None, ()) or name == "lags"
         ),
     )
@@ -27,6 +81,11 @@ def info(model: flags.ModelPath) -> None:
     if events := open_events(loaded):
         terminal.say("")
         terminal.table(("Open event", "Since", "Channels"), events)
+    if loaded.decisions:
+        terminal.say("")
+        _show_decisions(loaded, _MOST_DECISIONS)
+    if stale := staleness(loaded):
+        terminal.say("", *stale)
 
     header = ("Rows seen", "Last time", "Status")
     terminal.say("")
@@ -100,6 +159,8 @@ def describe(model: "sj.Monitor | sj.Fleet", most_assets: int | None = 20) -> No
             terminal.say(f"Set aside in {name}: {listing(map(str, fit.spells))}")
     if more := len(model.assets) - len(shown):
         terminal.say(f"and {more:,} more assets, which `shelljax info` lists")
+    for name, fit in fits.items():
+        terminal.say("", f"Asset {name}", *str(fit).split("\n"))
 
 
 def _facts(fit: "sj.Summary") -> list[str]:

@@ -1,20 +1,15 @@
 """The periods that `--exclude` leaves out, or `--period` picks."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Shaped
 
+from shelljax._consequences import matching
 from shelljax.cli.rows import select
 from shelljax.errors import InputError, listing, warn
 from shelljax.tables import Chunk, Table, parse_time
-
-
-def _names_a_day(text: str, time: np.datetime64) -> bool:
-    """Whether a time was written without a clock. Epoch counts and serials are instants."""
-    day = time.astype("datetime64[D]")
-    count = text.replace(".", "", 1).isdigit() and text != str(day).replace("-", "")
-    return bool(time == day) and ":" not in text and not count
+from shelljax.tables.times import names_a_day
 
 
 class Periods:
@@ -26,21 +21,25 @@ class Periods:
         tables: Sequence[Table],
         time_format: str | None,
         flag: str = "--exclude",
+        by_asset: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
+        """`by_asset` gives more periods, each for the assets that match a pattern."""
+        own = [(text, whose) for whose, texts in (by_asset or {}).items() for text in texts]
+        given = [*((text, None) for text in texts), *own]
         timed = {table.time_column is not None for table in tables}
-        if texts and len(timed) > 1:
+        if given and len(timed) > 1:
             raise InputError(f"{flag} needs a time column in every file, or --time none.")
         self._flag = flag
         self._timed, self._format, self._rows = all(timed), time_format, 0
-        self._spans = {text: self._span(text) for text in texts}
-        self._unused = set(texts)
+        self._spans = {(text, whose): self._span(text) for text, whose in given}
+        self._unused = set(given)
 
     def _span(self, text: str) -> tuple:
         ends = [end.strip() for end in text.split("..")]
         if len(ends) != 2 or not any(ends):
             raise InputError(f"Write {self._flag} as START..END, not {text!r}.")
         start, end = (self._point(part) if part else None for part in ends)
-        if isinstance(end, np.datetime64) and _names_a_day(ends[1], end):
+        if isinstance(end, np.datetime64) and names_a_day(ends[1], end):
             end += np.timedelta64(1, "D") - np.timedelta64(1, "us")
         if start is not None and end is not None and start > end:
             raise InputError(f"{self._flag} {text} ends before it starts. Swap its ends.")
@@ -65,7 +64,8 @@ class Periods:
         for chunk in chunks:
             self._rows += len(chunk.row)
             timed = self._timed and chunk.time is not None
-            yield chunk, self._cover(np.asarray(chunk.time) if timed else before + chunk.row)
+            points = np.asarray(chunk.time) if timed else before + chunk.row
+            yield chunk, self._cover(points, chunk.asset)
 
     def outside(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         """The next file's chunks without those rows."""
@@ -75,19 +75,30 @@ class Periods:
             elif not covered.all():
                 yield select(chunk, ~covered)
 
+    def expect_only(self, texts: Sequence[str]) -> None:
+        """Do not warn if any other period has no row."""
+        self._unused &= {(text, None) for text in texts}
+
     def warn_of_unused(self) -> None:
         """A period that no row lay in may be mistyped."""
         if self._unused:
-            warn(f"No row lies in {self._flag} {listing(sorted(self._unused))}.")
+            texts = sorted(f"{text} of {whose}" if whose else text for text, whose in self._unused)
+            warn(f"No row lies in {self._flag} {listing(texts)}.")
 
-    def _cover(self, points: Shaped[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    def _cover(
+        self, points: Shaped[np.ndarray, " rows"], assets: np.ndarray | None
+    ) -> Bool[np.ndarray, " rows"]:
         """Which of these times or row numbers lie in a period."""
         covered = np.zeros(len(points), bool)
-        for text, (start, end) in self._spans.items():
+        for (text, whose), (start, end) in self._spans.items():
             inside = np.ones(len(points), bool) if start is None else points >= start
             if end is not None:
                 inside &= points <= end
+            if whose is not None:
+                names = [] if assets is None else assets[inside].tolist()
+                meant = set(matching(whose, [*set(names)]))
+                inside[inside] = [name in meant for name in names] or False
             if inside.any():
-                self._unused.discard(text)
+                self._unused.discard((text, whose))
             covered |= inside
         return covered

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import shelljax as sj
-from shelljax.cli import flags, outputs, terminal
+from shelljax.cli import flags, info, outputs, terminal
 from shelljax.cli import reading as files
 
 
@@ -78,7 +78,7 @@ def run(
     if options:
         model.adjust(**options)
     scorer, recalled = Scorer(model), files.recall(model, reading)
-    tables = [files.open_file(file, reading, recalled) for file in data]
+    tables = files.open_files(data, reading, model)
     for table in tables:
         for name in scorer.columns:
             table.find(name, text=name in scorer.modes.columns)
@@ -123,6 +123,8 @@ def run(
         ((name, f"{n:,}", f"{100 * n / counts.total():.2f} %") for name, n in counts.most_common()),
     )
     events.show_worst(ordered, least)
+    if stale := info.staleness(model):
+        terminal.say("", *stale)
     if any(written):
         terminal.say("", "Wrote " + ", ".join(map(str, filter(None, written))))
     return ordered

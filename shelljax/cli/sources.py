@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ from shelljax.live import journal
 from shelljax.live.outbox import Outbox
 from shelljax.live.tally import Tally
 from shelljax.store.migrations import as_array
-from shelljax.tables import Chunk, LineParser, ReadOptions
+from shelljax.tables import Chunk, LineParser, ReadOptions, assembly
 from shelljax.tables.assembly import Assembler
 from shelljax.tables.messages import Decoder
 from shelljax.tables.readings import Cells, Reader
@@ -31,6 +31,27 @@ _BATCH_READINGS = 50_000
 _GATHER, _SHARE_SCORING = 0.1, 0.25
 
 
+def note_assets(fleet: sj.Fleet) -> None:
+    """Note whose a state's waiting readings are, before the fleet's assets can change."""
+    if "long.latest" in fleet._attached:
+        fleet._attached.setdefault("feed.assets", as_array(fleet.assets))
+
+
+def _renumber(marks: dict[str, np.ndarray], assets: Sequence[str], tags: int) -> None:
+    """Bring what a state holds by each asset's number in line with the assets that it now has."""
+    if "feed.assets" not in marks:
+        return
+    before = {name: at for at, name in enumerate(json.loads(marks["feed.assets"].tobytes()))}
+    if [*before] != [*assets]:
+        places = np.array([before.get(name, -1) for name in assets])
+        marks |= assembly.renumbered(marks, places, tags)
+        if "messages.rounds" in marks:
+            now = {int(old): new for new, old in enumerate(places)}
+            rounds = json.loads(marks["messages.rounds"].tobytes())
+            marks["messages.rounds"] = as_array([(now[a], *r) for a, *r in rounds if a in now])
+        marks["feed.assets"] = as_array(assets)
+
+
 class Source:
     """What both kinds share. Iterating gives rows, or None whenever there are none to give."""
 
@@ -44,6 +65,7 @@ class Source:
         self._reader = Reader([*scorer.columns, *others], assets, options, scorer.modes)
         pace = fleet._live.stream.last_time, fleet._live.fitted.models.clock.interval
         self._rows = Assembler(self._reader, len(scorer.columns), wait, *pace)
+        _renumber(marks, fleet.assets, len(self._reader.tags))
         self._rows.resume(marks, replays=replays)
         self.clock = float(marks["feed.clock"][0]) if "feed.clock" in marks else 0.0
         if "feed.modes" in marks:
@@ -74,6 +96,7 @@ class Source:
         """What a state must hold for the feed to go on."""
         own = {
             "feed.clock": np.array([self.clock]),
+            "feed.assets": as_array(info.as_fleet(self._scorer.model).assets),
             "feed.modes": as_array(self._scorer.modes.labels),
         }
         return own | self._rows.marks() if self._long else {}

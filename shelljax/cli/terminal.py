@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from shelljax.errors import DataWarning
 
 _UNLIMITED_WIDTH = _MOST_REMEMBERED = 10_000
+_said: list[set[str]] = []
 
 
 def _safe(text: object) -> str:
@@ -23,8 +24,22 @@ def say(*lines: str) -> None:
 
 def note(line: str) -> None:
     """Print one line on standard error."""
+    if any(line in said for said in _said):
+        return
+    for said in _said:
+        said.add(line)
     sys.stderr.write(_safe(line) + "\n")
     sys.stderr.flush()
+
+
+@contextmanager
+def unrepeated() -> Iterator[None]:
+    """Print each note once, for work that opens the same files several times."""
+    _said.append(set())
+    try:
+        yield
+    finally:
+        _said.pop()
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

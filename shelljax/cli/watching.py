@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 import shelljax as sj
-from shelljax.cli import answers, info, terminal
+from shelljax.cli import answers, info, terminal, versions
 from shelljax.cli.rows import Scored, Scorer, select
 from shelljax.cli.sources import BATCH_ROWS, Source
 from shelljax.errors import DataWarning, InputError, quoted
@@ -108,6 +108,11 @@ class Watch:
         self.source.changed = False
 
     def _answer(self, request: dict[str, Any]) -> str:
+        if "change" in request and not versions.keeps_assets(self.scorer.model, request):
+            raise InputError(
+                f"A watch is using {self.state}, and cannot gain or lose assets while it runs. "
+                "Stop it, do this, and start it again."
+            )
         said = answers.carry_out(self.scorer.model, str(self.state), request)
         self.source.changed = True
         self.board.follow(*info.as_fleet(self.scorer.model)._live)
@@ -149,6 +154,8 @@ class Watch:
             self.tally.tell(f"{who} {quiet if kind == 'silent' else 'is heard again'}.")
             if self.silences:
                 _write(_lines([{"event": kind, "asset": name} for name in names]))
+        for asset, reason in board.gone_stale():
+            self.tally.tell(info.stale_line(asset, reason))
         for asset, status in board.changes() if self.outbox is not None else ():
             self.outbox.status(asset, status)  # type: ignore[union-attr]
 

@@ -17,6 +17,7 @@ from shelljax.model import monitor
 from shelljax.model.diagnosis.faults import Faults
 from shelljax.options import Options
 from shelljax.values.batch import Columns
+from shelljax.values.decisions import CHANGES, Decision, settled
 from shelljax.values.scale import Scale
 from shelljax.values.stacks import join, take
 from shelljax.values.state import Bounds, Fault, Learning, Models
@@ -38,6 +39,12 @@ class Fitted:
     learned: Mapping[str, Learning]
     models: Models
     faults: Mapping[str, Fault] = field(default_factory=dict)
+    decisions: tuple[Decision, ...] = ()
+
+    def recording(self, decision: Decision) -> Self:
+        """This fleet, with one more decision in its record."""
+        changed = decision.assets if decision.action in CHANGES else ()
+        return replace(self, decisions=(*settled(self.decisions, changed), decision))
 
     @property
     def model(self) -> monitor.Model:
@@ -96,6 +103,11 @@ class Fitted:
         return bool(self.fetch(self.model.baseline.lags.settling).any())  # type: ignore[union-attr]
 
     @cached_property
+    def history_rows(self) -> np.ndarray:
+        """How many rows each model was fitted on."""
+        return self.fetch(self.model.summary.rows)
+
+    @cached_property
     def cluster_means(self) -> np.ndarray:
         """The clusters' conditions and responses, as (assets, clusters, columns), on the host."""
         return self.fetch(self.model.baseline.clusters.mean)
@@ -126,8 +138,9 @@ class Fitted:
 
     def holding(self, models: Models, **changes: Any) -> Self:
         """This fleet with other models, which get their preprocessing and go to the devices."""
-        model = self.devices.put(preprocessing.completed(self.options, self.columns, models))
-        return replace(self, models=models._replace(model=model), **changes)
+        new = replace(self, **changes)
+        model = preprocessing.completed(new.options, new.assets, new.columns, models)
+        return replace(new, models=models._replace(model=self.devices.put(model)))
 
     def changing(self, **parts: PyTree) -> Self:
         """This fleet with some parts of its pure models replaced."""

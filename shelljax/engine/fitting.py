@@ -12,7 +12,7 @@ from shelljax.core import alarm
 from shelljax.engine import blas, tiles, widths
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
-from shelljax.engine.preprocessing import with_consequences
+from shelljax.engine.preprocessing import by_channel
 from shelljax.engine.programs import SMALL_JOB
 from shelljax.engine.stages import Compiled
 from shelljax.errors import InputError, warn
@@ -72,9 +72,7 @@ def _config(
 ) -> monitor.Config:
     """The pure settings, as 32-bit host arrays whatever JAX's default types are."""
     by_column = {name: np.array(values, np.float32) for name, values in by_column.items()}
-    budget, muted = options.false_events_per_year, np.bool(options.by_column("mute", channels, 0))
-    if muted.all():
-        raise InputError("mute names every channel. Leave at least one to score.")
+    budget, muted = options.false_events_per_year, np.bool(options.muted(channels))
     counts = np.hstack([options.persistence, options.clear_after, options.event_gap])
     return monitor.Config(
         **{name: getattr(options, name) for name in STATIC},
@@ -190,11 +188,12 @@ def fit(
     devices: Devices,
     columns: Columns,
     cases: list[Case],
-    inspect: Callable[[int, Errors], None] | None = None,
+    inspect: Callable[[int, Errors, np.ndarray], None] = lambda *_: None,
 ) -> tuple[monitor.Model, scale.Scale, scale.Scale, clock.Clock]:
     """The cases' models, on the host, with their units and clocks.
 
-    `inspect` is shown each case's number and held-out rows, with residuals in the channels' units.
+    `inspect` is shown each case's number, its held-out rows with residuals in the channels' units,
+    and the channels' resolution.
     """
     channels = len(columns.responses.names)
     most = max(len(one.views) for one in cases)
@@ -210,9 +209,9 @@ def fit(
         added = widths.added(result[0].config, channels)
         result = [widths.resized(part, -added) for part in result]
         for slot, member in enumerate(members.tolist()):
-            if inspect:
-                found = take(result[1], slot)
-                inspect(member, found._replace(residuals=found.residuals * kept[1].spread[slot]))
+            found, spread = take(result[1], slot), kept[1].spread[slot]
+            in_units = {"residuals": found.residuals * spread, "forward": found.forward * spread}
+            inspect(member, found._replace(**in_units), kept[1].resolution[slot])
         return result[0]
 
     histories = [case.history for case in cases]
@@ -236,12 +235,9 @@ def adjust(fitted: Fitted, options: Options) -> Fitted:
     wanted = _config(options, fitted.columns.responses.names, per_year)
     fresh = {k: v for k, v in vars(wanted).items() if k in (*ADJUSTABLE, "alarms")}
     fresh = jax.tree.map(lambda leaf: np.full(count, leaf), fresh)
-    fresh |= {
-        "false_event_rate": wanted.false_event_rate,
-        "muted": np.tile(wanted.muted, (count, 1)),
-    }
+    fresh["false_event_rate"] = wanted.false_event_rate
     config = replace(fitted.fetch(fitted.model.config), **fresh)
-    config = with_consequences(options, fitted.columns, fitted.models.responses, config)
+    config = by_channel(options, fitted.assets, fitted.columns, fitted.models.responses, config)
     return replace(fitted.changing(config=config), options=options)
 
 

@@ -1,5 +1,6 @@
 """What the pure preprocessing needs of a fleet's columns, and can only be worked out in float64."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -147,15 +148,20 @@ def _possible(model: monitor.Model, y: Scale) -> wild.Possible:
     return wild.Possible(scaled(ends, units), scaled(codes, units))
 
 
-def with_consequences(options: Options, columns: Columns, y: Scale, config: Any) -> monitor.Config:
-    """The models' settings with the options' directions and hard limits, in the models' units."""
+def by_channel(
+    options: Options, assets: Sequence[str], columns: Columns, y: Scale, config: Any
+) -> monitor.Config:
+    """The models' settings with the options' mutes, directions and hard limits, in their units."""
     channels, ways, limits = columns.responses, None, None
+    muted = np.tile(options.muted(channels.names), (len(assets), 1))
+    for asset in options.muted_assets(channels.names).intersection(assets):
+        muted[assets.index(asset)] = options.muted(channels.names, asset)
     if options.directions:
         ways = np.tile(np.int32(options.ways(channels.names)), (len(y.centre), 1))
     if options.hard_limits:
         ends = np.array(options.ends(channels.names, channels.angles)).T
         limits = scaled(np.tile(ends, (len(y.centre), 1, 1)), take(y, (slice(None), None)))
-    return replace(config, directions=ways, hard_limits=limits)
+    return replace(config, muted=muted, directions=ways, hard_limits=limits)
 
 
 def narrow(tree: Any) -> Any:
@@ -164,7 +170,9 @@ def narrow(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, kinds.get(leaf.dtype.name)), tree)
 
 
-def completed(options: Options, columns: Columns, models: Models) -> monitor.Model:
+def completed(
+    options: Options, assets: Sequence[str], columns: Columns, models: Models
+) -> monitor.Model:
     """The pure models on the host, with all that follows from the columns and the options."""
     model, x, y, _, profile = models
     ends = np.concatenate([profile.extent, np.zeros_like(profile.extent[..., :1])], axis=2)
@@ -182,7 +190,7 @@ def completed(options: Options, columns: Columns, models: Models) -> monitor.Mod
             possible=_possible(model, y),
             **_coding(columns, profile, x, y),
         )
-        config = with_consequences(options, columns, y, model.config)
+        config = by_channel(options, assets, columns, y, model.config)
         return model._replace(config=config, preprocess=narrow(parts))
 
 

@@ -85,6 +85,7 @@ def widened(model: monitor.Model, change: int) -> monitor.Model:
         bend=empty.baseline.bend,
         span=empty.baseline.span,
         unseen=empty.baseline.unseen,
+        former=empty.baseline.former,
         dropped=copied.baseline.dropped | padding,
     )
     learned = empty.whitening.metric

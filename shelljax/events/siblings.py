@@ -17,8 +17,9 @@ from shelljax.values.state import MARKS, EventTable, Traces
 _SLACK = 3
 # and began within this many of `event_gap`: most of a day of ten-minute rows, by default.
 _GAPS = 5
-# An asset's closed events are remembered up to this many of the brief, and as many of the others.
-_REMEMBERED, _BRIEF = 4, 3
+# A fleet remembers this many closed events that were brief, and as many others, so that the user
+# can still give a verdict on them. Each asset has an equal part, and at least the second number.
+_REMEMBERED, _BY_AN_ASSET, _BRIEF = 1000, 4, 3
 
 
 class Rule(NamedTuple):
@@ -48,7 +49,7 @@ def traces(events: EventTable) -> Traces:
     return Traces(spans.asset, *when, marks.astype(np.int32))
 
 
-def remember(before: Traces, closed: EventTable) -> Traces:
+def remember(before: Traces, closed: EventTable, assets: int) -> Traces:
     """The traces of each asset's latest closed events."""
     if not len(closed.spans.asset):
         return before
@@ -56,7 +57,7 @@ def remember(before: Traces, closed: EventTable) -> Traces:
     kind = 2 * both.asset + (both.end - both.start < _BRIEF)
     order = np.lexsort((-both.start, kind))
     rank = np.arange(len(order)) - np.searchsorted(kind[order], kind[order])
-    return take(both, order[rank < _REMEMBERED])
+    return take(both, order[rank < max(_REMEMBERED // assets, _BY_AN_ASSET)])
 
 
 def _moments(found: Traces, rule: Rule) -> tuple[np.ndarray, np.ndarray]:

@@ -44,7 +44,7 @@ def start(state: State, assets: int, columns: Columns, faults: int = 0) -> Strea
     )
     rows_seen, last_time = np.zeros(assets, np.int64), np.full(assets, NO_TIME)
     recent, latest = behaviour.none(y.shape[1]), Latest.blank(assets, columns)
-    others = Stuck.none(), Traces.none(), Courses.none()
+    others = Stuck.none(), Traces.none(), Courses.none(), np.zeros((assets, 2))
     return Stream(state, rows_seen, last_time, events, recent, latest, *others)
 
 
@@ -61,7 +61,8 @@ def carry_over(stream: Stream, state: State, sources: np.ndarray, columns: Colum
         take(part._replace(asset=moved_to[part.asset]), moved_to[part.asset] >= 0)
         for part in (stream.behaviour, stream.stuck, stream.closed, stream.courses)
     )
-    return Stream(state, rows, times, events, recent, latest, *others)
+    misfit = stream.misfit[sources] * known[:, None]
+    return Stream(state, rows, times, events, recent, latest, *others, misfit)  # type: ignore[call-arg]
 
 
 def follow(
@@ -87,10 +88,10 @@ def follow(
     recent = behaviour.follow(stream.behaviour, going, batch, verdicts.details, rules.models)
     going_on = _trimmed(join([others, take(table, still_open)]))
     closed = stream.closed
-    if len(rows) > 1 and not still_open.all():
-        closed = siblings.remember(closed, take(table, ~still_open))
+    if not still_open.all():
+        closed = siblings.remember(closed, take(table, ~still_open), len(rows))
     same = stream.latest, stream.stuck
-    after = Stream(state, rows, last_time, going_on, recent, *same, closed, courses)
+    after = Stream(state, rows, last_time, going_on, recent, *same, closed, courses, stream.misfit)
     order = np.lexsort((table.spans.start, table.spans.asset))
     return after, take(table, order), still_open[order]
 

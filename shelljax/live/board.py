@@ -9,6 +9,7 @@ import numpy as np
 
 from shelljax import answers
 from shelljax.engine.fitted import Fitted
+from shelljax.events import staleness
 from shelljax.model.monitor import Priority, Status
 from shelljax.values.state import Stream
 
@@ -26,6 +27,7 @@ class Standing(NamedTuple):
     silent: np.ndarray
     last_time: np.ndarray
     priority: np.ndarray
+    stale: np.ndarray
 
 
 class Board:
@@ -41,7 +43,8 @@ class Board:
         self._fleet_time, self._fleet_time_heard = np.nan, np.full(count, np.nan)
         self._open: dict[str, list[str]] = {}
         self._told: list[object] = [None] * count
-        self.standing = Standing(*np.zeros((6, count)))._replace(silent=np.zeros(count, bool))
+        self._told_stale = np.zeros(count, bool)
+        self.standing = Standing(*np.zeros((7, count)))._replace(silent=np.zeros(count, bool))
         self.follow(fitted, stream)
 
     def follow(self, fitted: Fitted, stream: Stream) -> None:
@@ -60,7 +63,19 @@ class Board:
         self._fleet_time_heard[heard | np.isnan(self._fleet_time_heard)] = self._fleet_time
         counts = np.array([len(self._open.get(name, ())) for name in fitted.assets])
         _, score, _, status, priority = stream.latest.verdict.T
-        self.standing = Standing(score, status, counts, self.standing.silent, seconds, priority)
+        self._misfit, silent = stream.misfit, self.standing.silent
+        stale = staleness.stale(stream.misfit)
+        self.standing = Standing(score, status, counts, silent, seconds, priority, stale)
+
+    def gone_stale(self) -> list[tuple[str | None, str]]:
+        """The assets that have gone stale since the last call, each with the reason.
+
+        One is told of again only once its misfit has been down to half of what makes it stale.
+        """
+        new = self.standing.stale & ~self._told_stale
+        self._told_stale = new | self._told_stale & staleness.stale(2 * self._misfit)
+        found = np.flatnonzero(new).tolist()
+        return [(self.names[at], staleness.reason(*self._misfit[at])) for at in found]
 
     def silences(self) -> tuple[np.ndarray, np.ndarray]:
         """The assets that have gone silent since the last call, and those that are back.
@@ -74,7 +89,7 @@ class Board:
 
     def changes(self) -> list[tuple[str | None, dict[str, Any]]]:
         """The assets whose status differs from what the last call gave."""
-        changed, (score, codes, _, silent, seconds, priorities) = [], self.standing
+        changed, (score, codes, _, silent, seconds, priorities, _) = [], self.standing
         parts = np.nan_to_num(codes, nan=-1), silent, np.nan_to_num(priorities)
         flags = zip(*(part.tolist() for part in parts), strict=True)
         for at, (code, quiet, priority) in enumerate(flags):

@@ -51,6 +51,7 @@ class _Figures(Collector):
             ),
             ("open_events", "Events that are open.", standing.open_events),
             ("silent", "1 if the asset has gone silent.", standing.silent),
+            ("stale", "1 if the model no longer describes the recent rows.", standing.stale),
             ("last_row_timestamp_seconds", "The last row's own time.", standing.last_time),
         ):
             family = GaugeMetricFamily(f"shelljax_{name}", text, labels=["asset"])

@@ -29,11 +29,16 @@ FEWEST_ROWS = 30
 
 
 class Errors(NamedTuple):
-    """Each place in the folds: its row of the input or -1, its held-out error, and its cluster."""
+    """Each place in the folds: its row of the input or -1, its held-out error, and its cluster.
+
+    Then the rows that the forward test predicted, and their errors in it.
+    """
 
     row: Int[Array, "folds rows"]
     residuals: Float[Array, "folds rows channels"]
     cluster: Int[Array, "folds rows"]
+    later: Int[Array, " rows"]
+    forward: Float[Array, "rows channels"]
 
 
 @jax.custom_jvp
@@ -205,4 +210,5 @@ def _summarize(
     )
     row, rounding = jnp.where(history.valid, history.source, -1), jnp.zeros_like(normal.floor)
     untaught = faults.none(len(rounding), rounding.dtype)
-    return summary, Errors(row, errors, fitted.held_out.cluster), rounding, untaught
+    later = _folds.later(_folds.in_time_order(row)), fitted.forward.errors
+    return summary, Errors(row, errors, fitted.held_out.cluster, *later), rounding, untaught

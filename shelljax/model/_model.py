@@ -64,6 +64,7 @@ class State(NamedTuple):
     charts: dict[str, PyTree]
     alarm: alarm.State
     priorities: priorities.State
+    accepted: Float[Array, " channels"]
 
 
 class Status(IntEnum):

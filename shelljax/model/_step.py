@@ -12,7 +12,7 @@ from shelljax.core._runs import NEVER
 from shelljax.errors import InputError
 from shelljax.model import baseline, charts, limits, preprocess, priorities, residuals
 from shelljax.model._model import Model, State, Status
-from shelljax.model.baseline import Expected, extrapolation
+from shelljax.model.baseline import Expected, accepted, extrapolation
 from shelljax.model.charts.protocol import Limit
 from shelljax.model.diagnosis import faults
 from shelljax.model.preprocess import Rows
@@ -48,6 +48,7 @@ def init(model: Model) -> State:
         charts.init(model.config, model.charts),
         alarm.init(model.config.alarms, model.baseline.floor.dtype),
         priorities.init(model.config, model.baseline),
+        accepted.init(model.baseline),
     )
 
 
@@ -67,8 +68,10 @@ def measure(model: Model, state: State, *given: Any) -> tuple[State, Rows, Expec
     """Its first half, from the arguments of `score` to the residuals."""
     past, rows = read(model, *given, state=state.preprocess)  # type: ignore[misc]
     lags, expected = baseline.scan(model.baseline, state.lags, rows)
+    precision = model.whitening.metric.precision
+    level, rows, expected = accepted.scan(model.baseline, state.accepted, rows, expected, precision)
     errors = residuals_of(model, rows, expected)
-    return state._replace(preprocess=past, lags=lags), rows, expected, errors
+    return state._replace(preprocess=past, lags=lags, accepted=level), rows, expected, errors
 
 
 def chart(

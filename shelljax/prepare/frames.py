@@ -198,3 +198,10 @@ def index_times(values: Any) -> list[np.ndarray] | None:
     if not all(type(index).__name__ == "DatetimeIndex" for index in indexes):
         return None
     return [(index.tz_convert(None) if index.tz else index).to_numpy() for index in indexes]
+
+
+def filtered(table: Any, rows: np.ndarray) -> Any:
+    """The rows of one asset's table where a mask is true. A frame stays a frame."""
+    if hasattr(table, "iloc") or not _is_frame(table):
+        return table[rows] if hasattr(table, "shape") else np.array(table, object)[rows].tolist()
+    return table.filter(rows)

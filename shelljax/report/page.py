@@ -12,8 +12,8 @@ from shelljax import __version__
 from shelljax.report import quoting
 
 
-def render(figures: Mapping[str, go.Figure], **facts: Any) -> str:
-    """The page, with plotly.js inside it."""
+def render(template: str, figures: Mapping[str, go.Figure], **facts: Any) -> str:
+    """A page, with plotly.js inside it."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("shelljax.report", "."),
         autoescape=True,
@@ -24,7 +24,7 @@ def render(figures: Mapping[str, go.Figure], **facts: Any) -> str:
     quotes = (quoting.duration, quoting.moment, quoting.times, quoting.figures, quoting.outlook)
     environment.filters["news"] = quoting.news
     environment.filters |= {"n": "{:,}".format} | {quote.__name__: quote for quote in quotes}
-    return environment.get_template("page.html").render(
+    return environment.get_template(template).render(
         figures={key: json.loads(figure.to_json()) for key, figure in figures.items()},
         plotly=get_plotlyjs(),
         version=__version__,

@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -96,6 +97,11 @@ class Report:
         silent = self._overview.origin < 0
         return np.lexsort((-self._overview.worst(), -ever, -own, -now, silent)).tolist()
 
+    def _muted(self, asset: str) -> list[bool]:
+        model = self._model
+        options = (model if isinstance(model, Fleet) else model._fleet)._options
+        return options.muted(model.channels, asset)
+
     def _key(self, chart: str, asset: int) -> str:
         return f"{chart} {self._names[asset]}" if self._fleet else chart
 
@@ -117,8 +123,8 @@ class Report:
                 figures[self._key("timeline", asset)] = timeline(overview, asset, own)
             periods = self._residuals.of(asset, overview.timed)
             if len(periods.spans):
-                muted = model.options.get("mute") or ()
-                figure = heatmaps.channels(periods, model.channels, muted, own, overview.timed)
+                muted = compress(model.channels, self._muted(self._names[asset]))
+                figure = heatmaps.channels(periods, model.channels, [*muted], own, overview.timed)
                 figures[self._key("channels", asset)] = figure
             if overview.histogram[asset].any():
                 figures[self._key("shell", asset)] = fit.shell(summary, overview.histogram[asset])
@@ -159,6 +165,7 @@ class Report:
             for asset in ranking[:_MOST_RANKED]
         ]
         html = page.render(
+            "page.html",
             figures,
             title=str(self.title),
             fleet=self._fleet,

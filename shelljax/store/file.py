@@ -4,7 +4,9 @@ import json
 import os
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -19,6 +21,7 @@ from shelljax.options import Options
 from shelljax.store import code, keys
 from shelljax.store.migrations import FORMAT, MIGRATIONS, Arrays, Header, as_array
 from shelljax.values.batch import Columns, Names
+from shelljax.values.decisions import Decision
 from shelljax.values.state import Fault, Learning, Models, Stream, View
 
 _KEY, _ATTACHED = "shelljax", "attached."
@@ -38,6 +41,7 @@ class Contents(NamedTuple):
     columns: Columns
     learned: dict[str, Learning]
     faults: dict[str, Fault]
+    decisions: tuple[Decision, ...]
     models: Models
     stream: Stream
     metadata: dict[str, Any]
@@ -52,6 +56,16 @@ def _checksum(header: Header, arrays: Arrays) -> int:
     return total
 
 
+def _as_json(decision: Decision) -> dict[str, Any]:
+    return {k: v.isoformat() if isinstance(v, datetime) else v for k, v in vars(decision).items()}
+
+
+def _decision(stored: dict[str, Any]) -> Decision:
+    times = {k: datetime.fromisoformat(v) for k, v in stored.items() if k.endswith("time") and v}
+    fields: dict[str, Any] = {key: _frozen(value) for key, value in stored.items()} | times
+    return Decision(**fields)
+
+
 def _pack(contents: Contents) -> tuple[Header, Arrays]:
     learned = {
         asset: {key: np.asarray(getattr(found, key)).tolist() for key in _LEARNED}
@@ -60,6 +74,7 @@ def _pack(contents: Contents) -> tuple[Header, Arrays]:
     }
     arrays = {"assets": as_array(contents.assets), "learned": as_array(learned)}
     arrays["faults"] = as_array(list(contents.faults))
+    arrays["decisions"] = as_array([*map(_as_json, contents.decisions)])
     for at, fault in enumerate(contents.faults.values()):
         arrays[f"faults.{at}.signature"] = np.ascontiguousarray(fault.signature)
         arrays[f"faults.{at}.examples"] = np.ascontiguousarray(fault.examples)
@@ -71,8 +86,13 @@ def _pack(contents: Contents) -> tuple[Header, Arrays]:
     model = model._replace(config=config, preprocess=Preprocess(model.preprocess.longest_repeat))
     layout = keys.layout(contents.options, contents.columns)
     values = contents.models._replace(model=model), contents.stream
-    for name, leaf in zip(jax.tree.leaves(layout), jax.tree.leaves(values), strict=True):
-        arrays[name] = np.ascontiguousarray(leaf.view(np.int64) if name.endswith("time") else leaf)
+
+    def put(name: str, leaf: Any) -> None:
+        if leaf is not None or name not in keys.OPTIONAL:
+            plain = leaf.view(np.int64) if name.endswith("time") else leaf
+            arrays[name] = np.ascontiguousarray(plain)
+
+    jax.tree.map(put, layout, values)
     header = {
         "format": FORMAT,
         "written_by": __version__,
@@ -102,8 +122,9 @@ def _unpack(header: Header, arrays: Arrays, options: Options) -> Contents:
             "A chart's code is not the one that this model was fitted with: its arrays differ in "
             f"{quoted(sorted(wanted ^ found))}. Give the old code, or fit again."
         )
+    held: dict[str, Any] = dict.fromkeys(keys.OPTIONAL) | arrays
     models, stream = jax.tree.map(
-        lambda name: arrays[name].view("datetime64[us]") if name.endswith("time") else arrays[name],
+        lambda name: held[name].view("datetime64[us]") if name.endswith("time") else held[name],
         layout,
     )
     assets, learned = (json.loads(arrays[name].tobytes()) for name in ("assets", "learned"))
@@ -116,8 +137,9 @@ def _unpack(header: Header, arrays: Arrays, options: Options) -> Contents:
         name: Fault(arrays[f"faults.{at}.signature"], arrays[f"faults.{at}.examples"])
         for at, name in enumerate(json.loads(arrays["faults"].tobytes()))
     }
+    decisions = tuple(map(_decision, json.loads(arrays["decisions"].tobytes())))
     attached = {k.removeprefix(_ATTACHED): v for k, v in arrays.items() if k.startswith(_ATTACHED)}
-    parts = options, tuple(assets), columns, learned, faults, models, stream
+    parts = options, tuple(assets), columns, learned, faults, decisions, models, stream
     return Contents(header["kind"], *parts, header["metadata"], attached)
 
 
@@ -142,6 +164,15 @@ def write(path: _atomic.PathLike, contents: Contents) -> None:
             f"Cannot save to {path}: it would pass {_LARGEST >> 30} GiB. Split the fleet."
         )
     _atomic.write(path, save(arrays, {_KEY: text}), "Cannot save")
+
+
+def is_model(path: _atomic.PathLike) -> bool:
+    """Whether a file begins as safetensors do: with the length of a header, and then that."""
+    with suppress(OSError):
+        if os.path.isfile(path):
+            with open(path, "rb") as file:
+                return file.read(10)[4:] == b'\0\0\0\0{"'
+    return False
 
 
 def read(

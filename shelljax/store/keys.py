@@ -35,10 +35,13 @@ from shelljax.values.state import (
     Stream,
     Stuck,
     Traces,
+    Trial,
 )
 
 # This is in the key of each array of a user's chart.
 ADDED = ".added."
+# A model may lack these.
+OPTIONAL = "fitted.model.reference.former", "fitted.model.reference.bias"
 
 
 def _keys(kind: Callable[..., Any], prefix: str, same: str, **others: Any) -> Any:
@@ -111,6 +114,8 @@ def _pure(options: Options, columns: Columns) -> tuple[monitor.Model, monitor.St
         "scales extent noise floor span dropped unseen cluster_boost channel_boost edge bend",
         clusters=_keys(Moments, "fitted.model.clusters", "population mean variance"),
         manifold=manifold,
+        former="former",
+        bias="bias",
         lags=_keys(Lags, "fitted.model.lags", lags, variances="doubt"),
     )
     at = "fitted.model.whitening"
@@ -142,7 +147,7 @@ def _pure(options: Options, columns: Columns) -> tuple[monitor.Model, monitor.St
         totals if any(part.counters for part in columns) else None,
         _keys(sensors.State, "state", "readings repeats", rounding=rounded),
     )
-    return model, monitor.State(past, "state.lags", states, raised, grades)  # type: ignore[arg-type]
+    return model, monitor.State(past, "state.lags", states, raised, grades, "state.accepted")  # type: ignore[arg-type]
 
 
 def layout(options: Options, columns: Columns) -> tuple[Models, Stream]:
@@ -170,15 +175,16 @@ def layout(options: Options, columns: Columns) -> tuple[Models, Stream]:
     profile = _keys(
         Profile,
         "fitted.habits",
-        "modes heading follows usual_repeats most_repeats rests extent",
+        "modes heading follows usual_repeats most_repeats rests extent own_rows",
         spells=_keys(Spells, "fitted.spells", "start rows start_time end_time channel stuck"),
+        trial=_keys(Trial, "fitted.trial", "rows outside errors drives"),
     )
     models = Models(model, x, y, _keys(Clock, "fitted.clock", "interval rows_per_year"), profile)
     latest = "row time verdict odd_steps"
     return models, _keys(
         Stream,
         "ledger",
-        "rows last_time",
+        "rows last_time misfit",
         state=state,
         open=events,
         behaviour=_keys(Behaviour, "ledger.behaviour", "asset start counts sums"),

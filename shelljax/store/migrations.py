@@ -267,10 +267,26 @@ def _advisory(arrays: Arrays) -> None:
         arrays[key.replace(".peaks.", ".quoted.")] = arrays[key]
 
 
+def _without_a_past(arrays: Arrays) -> None:
+    """Format 2 kept no decisions, no trial of the fit, and no measure of staleness."""
+    assets, channels = cells = arrays["fitted.responses.centre"].shape
+    arrays |= {
+        "decisions": as_array([]),
+        "state.accepted": np.zeros(cells, np.float32),
+        "ledger.misfit": np.zeros((assets, 2)),
+        "fitted.habits.own_rows": np.zeros(assets, np.int64),
+        "fitted.trial.rows": np.zeros(assets, np.int64),
+        "fitted.trial.outside": np.zeros(assets),
+        "fitted.trial.errors": np.zeros((assets, channels, 2)),
+        "fitted.trial.drives": np.zeros(cells),
+    }
+
+
 def _from_2(header: Header, arrays: Arrays) -> None:
     _charts_by_name(header, arrays)
     _preprocessing_in_the_state(header, arrays)
     _advisory(arrays)
+    _without_a_past(arrays)
 
 
 # The first takes format 1 to format 2, and so on. Each changes its arguments in place.

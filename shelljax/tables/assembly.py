@@ -11,7 +11,7 @@ import numpy as np
 
 from shelljax.tables import long
 from shelljax.tables.chunk import Chunk
-from shelljax.tables.filling import Filler
+from shelljax.tables.filling import NEVER, Filler
 from shelljax.tables.options import DEFAULT_FILL_LIMIT
 from shelljax.tables.readings import Reader, Readings, Skip
 
@@ -39,6 +39,27 @@ class _Rows(NamedTuple):
 
     def only(self, index: np.ndarray) -> "_Rows":
         return _Rows(*(part[index] for part in self))
+
+
+def renumbered(
+    marks: Mapping[str, np.ndarray], places: np.ndarray, tags: int
+) -> dict[str, np.ndarray]:
+    """An assembler's `marks` for other assets: each one's old number, or -1 if it is new."""
+    own = {name[5:]: part for name, part in marks.items() if name.startswith("long.")}
+    count, own["latest"] = len(own["closed"]), own["latest"].reshape(-1, tags, 3)
+    blanks = {"closed": [_NONE, 0], "latest": [_NONE, 0, 0], "answered": _NONE, "leap": 0}
+    for name, blank in (blanks | {"last": 0, "age": NEVER}).items():
+        whole = np.full((count + 1, *own[name].shape[1:]), blank, own[name].dtype)
+        whole[: len(own[name])] = own[name]
+        own[name] = whole[places]
+    now = np.full(count + 1, -1)
+    now[places] = np.arange(len(places))
+    rows = _Rows(*(own[name] for name in _Rows._fields))
+    rows = rows._replace(key=np.column_stack([now[rows.key[:, 0]], rows.key[:, 1:]]))
+    order = np.lexsort(rows.key.T[::-1])
+    own |= rows.only(order[rows.key[order, 0] >= 0])._asdict()
+    own["latest"] = own["latest"].reshape(-1, 3)
+    return {f"long.{name}": part for name, part in own.items()}
 
 
 class Assembler:

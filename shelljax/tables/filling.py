@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float64, Int
 
-_NEVER = 2**40
+NEVER = 2**40
 
 
 class Filler:
@@ -11,7 +11,7 @@ class Filler:
 
     def __init__(self, width: int, limit: int) -> None:
         self.last, self.age = np.zeros((0, width)), np.zeros((0, width), np.int64)
-        self._limit = min(limit, _NEVER - 1)
+        self._limit = min(limit, NEVER - 1)
         self.filled = self.unfilled = 0
 
     def fill(
@@ -23,7 +23,7 @@ class Filler:
         """The next rows, with absent readings filled or NaN. A bad reading, NaN, is carried too."""
         if (more := asset.max(initial=-1) + 1 - len(self.last)) > 0:
             self.last = np.pad(self.last, ((0, more), (0, 0)))
-            self.age = np.pad(self.age, ((0, more), (0, 0)), constant_values=_NEVER)
+            self.age = np.pad(self.age, ((0, more), (0, 0)), constant_values=NEVER)
         order = np.argsort(asset, kind="stable")
         asset, place = asset[order], np.arange(len(asset))[:, None]
         first = np.searchsorted(asset, asset)[:, None]

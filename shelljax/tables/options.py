@@ -10,6 +10,8 @@ MAX_COLUMNS = 10_000
 MAX_LINE_BYTES = 1 << 20
 DEFAULT_FILL_LIMIT = 10
 CHUNK_CELLS = 1 << 20
+# In place of a column of assets: each file is one asset's, or all the files are one machine's.
+BY_FILE, NO_ASSET = "filename", "none"
 TIME_FORMATS = ("iso", "day-first", "month-first", "excel", "epoch-s", "epoch-ms")
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _SPELLINGS = {**SEPARATORS, "\\t": "\t", "whitespace": " ", "point": ".", "dot": "."}

@@ -1,7 +1,9 @@
 """A user's table, whatever its format, as chunks of numbers in time order."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ from shelljax.tables.long import LongForm, bad_quality, find_long_form, is_opc, 
 from shelljax.tables.modes import Modes
 from shelljax.tables.names import find_name
 from shelljax.tables.numbers import NumberEvidence
-from shelljax.tables.options import DEFAULT_FILL_LIMIT, ReadOptions, check_width
+from shelljax.tables.options import BY_FILE, DEFAULT_FILL_LIMIT, NO_ASSET, ReadOptions, check_width
 from shelljax.tables.ordering import Progress, by_time, reverse
 from shelljax.tables.source import Source
 from shelljax.tables.survey import number_columns
@@ -25,6 +27,7 @@ from shelljax.tables.timeline import direction, find_timeline, steps
 from shelljax.values.spelling import fold, match_name
 
 _HOUR = 3_600_000_000
+_SUFFIXES = re.compile(r"(?i)(\.(csv|tsv|txt|dat|parquet|pq|xlsx?))?(\.gz)?$")
 
 
 def open_table(path: str | Path, options: ReadOptions | None = None) -> "Table":
@@ -43,6 +46,20 @@ def _naming(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
 
 
+def read_records(path: Path, options: ReadOptions) -> tuple[dict[str, list[str]], np.ndarray]:
+    """A small table of times and text, such as a log: its other columns by name, and its times."""
+    with _naming(path):
+        source = _open_source(path, options)
+        frames = [frame for frame, _ in source.frames({})]
+        if not frames or not (timeline := find_timeline(source, frames[0], options)):
+            raise InputError("No column holds times. Name one of them `time`.")
+        rows = pl.concat(frames, how="vertical_relaxed")
+        for at in np.flatnonzero(np.isnat(time := timeline.read(rows)))[:1].tolist():
+            cell = rows[timeline.columns[0]][at] or ""
+            raise InputError(f"Row {at + 1} has {str(cell)[:80]!r} for its time. Mend it.")
+    return {c.name: asset_names(c).to_list() for c in rows.drop(timeline.columns)}, time
+
+
 def _open_source(path: Path, options: ReadOptions) -> Source:
     if path.exists() and not path.is_file():
         raise InputError("This is a folder or a pipe. Give the path of a saved file.")
@@ -59,7 +76,7 @@ class Table:
     """An open table. `columns` names its channels: the number columns, or the tags of long form.
 
     `newest_first` says that `chunks` yields the file's rows in reverse, and `shuffled` that it
-    sorts them.
+    sorts them. If the file is one `asset`'s, all its rows get that name.
     """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
@@ -69,7 +86,12 @@ class Table:
         sample = next((frame for frame, _ in source.frames({})), None)
         if sample is None:
             raise InputError("The table has no rows. Export it again.")
-        self.asset_column = find_name(options.asset, source.names) if options.asset else None
+        # A column that has one of these names is meant before the word's own meaning.
+        word = options.asset if options.asset in (BY_FILE, NO_ASSET) else None
+        word = None if word is None or match_name(word, source.names) else word
+        self.asset = self.stem if word == BY_FILE else None
+        named = options.asset and not word
+        self.asset_column = find_name(str(options.asset), source.names) if named else None
         self._timeline = timeline = find_timeline(source, sample, options)
         self.time_column = timeline.columns[0] if timeline else None
         taken = (self.asset_column, *(timeline.columns if timeline else ()))
@@ -107,6 +129,11 @@ class Table:
         return list(tags.values())
 
     @property
+    def stem(self) -> str:
+        """The file's name without its suffixes, as T01 of T01.csv.gz."""
+        return _SUFFIXES.sub("", self.path.name, count=1)
+
+    @property
     def is_long(self) -> bool:
         """Whether it has a row for each reading."""
         return self._long is not None
@@ -121,6 +148,8 @@ class Table:
             notes.append("no time column")
         if self.newest_first:
             notes.append("newest first")
+        if self.asset is not None:
+            notes.append(f"asset {self.asset!r}")
         if self._long:
             notes.append(f"long form by {self._long.tag!r}, filled up to {self._fill_limit} rows")
         return ", ".join(notes)
@@ -162,7 +191,13 @@ class Table:
         modes: Modes | None = None,
     ) -> Iterator[Chunk]:
         """The named channels in time order. `on_progress` gets the share done, from 0 to 1."""
-        modes = modes or Modes()
+        for chunk in self._chunks(columns, on_progress, modes or Modes()):
+            own = None if self.asset is None else np.full(len(chunk.row), self.asset, object)
+            yield chunk if own is None else replace(chunk, asset=own)
+
+    def _chunks(
+        self, columns: Sequence[str], on_progress: Progress | None, modes: Modes
+    ) -> Iterator[Chunk]:
         names = [self.find(name, text=name in modes.columns) for name in columns]
         words = {own for own, name in zip(names, columns, strict=True) if name in modes.columns}
         findings = Findings(self._options.missing)

@@ -193,6 +193,13 @@ def cell_format(text: str) -> str:
     raise ambiguous_date(text)
 
 
+def names_a_day(text: str, time: np.datetime64) -> bool:
+    """Whether a time was written without a clock. Epoch counts and serials are instants."""
+    day = time.astype("datetime64[D]")
+    count = text.replace(".", "", 1).isdigit() and text != str(day).replace("-", "")
+    return bool(time == day) and ":" not in text and not count
+
+
 def parse_time(text: str, time_format: str | None = None) -> np.datetime64:
     """Read one timestamp. An ISO one is understood whatever `time_format` says.
 

@@ -14,9 +14,18 @@ def take(tree: PyTree, index: Any) -> PyTree:
 
 
 def join(stacks: Sequence[PyTree]) -> PyTree:
-    """Stacks end to end. Models with fewer clusters get empty ones, which are all zeros."""
+    """Stacks end to end. Models with fewer clusters get empty ones, which are all zeros.
 
-    def one(*leaves: np.ndarray) -> np.ndarray:
+    So does a stack that has None where another has an array.
+    """
+
+    def one(*given: np.ndarray | None) -> np.ndarray | None:
+        if not (leaves := [leaf for leaf in given if leaf is not None]):
+            return None
+        if len(leaves) < len(given):
+            counts = (len(jax.tree.leaves(stack)[0]) for stack in stacks)
+            empty = (np.zeros((n, *leaves[0].shape[1:]), leaves[0].dtype) for n in counts)
+            leaves = [b if a is None else a for a, b in zip(given, empty, strict=True)]
         if len({leaf.shape[1:] for leaf in leaves}) == 1:
             return np.concatenate(leaves, dtype=leaves[0].dtype, casting="unsafe")
         shape = np.max([leaf.shape for leaf in leaves], axis=0)[1:].tolist()
@@ -27,7 +36,7 @@ def join(stacks: Sequence[PyTree]) -> PyTree:
             start += len(leaf)
         return joined
 
-    return jax.tree.map(one, *stacks)
+    return jax.tree.map(one, *stacks, is_leaf=lambda part: part is None)
 
 
 def put_back(stack: PyTree, index: np.ndarray, parts: PyTree) -> PyTree:

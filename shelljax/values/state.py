@@ -27,8 +27,29 @@ class Spells(NamedTuple):
     stuck: np.ndarray
 
 
+class Trial(NamedTuple):
+    """How the last third of a history was predicted from the rest. Without a trial it has no rows.
+
+    Attributes:
+        outside: The share of its rows that lay further off than all but 1 % of the earlier ones.
+        errors: Each channel's root mean square error on the earlier rows, and on those.
+        drives: The share of the other channels' residuals that each channel's would explain.
+    """
+
+    rows: np.ndarray
+    outside: np.ndarray
+    errors: np.ndarray
+    drives: np.ndarray
+
+    @classmethod
+    def none(cls, channels: int, *assets: int) -> "Trial":
+        """No trial."""
+        cells = np.zeros((*assets, channels))
+        return cls(np.zeros(assets, np.int64), np.zeros(assets), np.stack([cells] * 2, -1), cells)
+
+
 class Profile(NamedTuple):
-    """What a history says of its columns. All but `modes` and `spells` are by channel.
+    """What a history says of its columns. The arrays from `heading` to `extent` are by channel.
 
     Attributes:
         modes: Which of the model's own conditions stand for a mode that the asset has been in.
@@ -38,6 +59,7 @@ class Profile(NamedTuple):
         most_repeats: Beyond this many the sensor is stuck.
         rests: Two readings, or NaN, at which it may stay for any time.
         extent: Its least and its greatest reading.
+        own_rows: If the model was borrowed from sisters, the rows that corrected it, or else 0.
     """
 
     modes: np.ndarray
@@ -48,6 +70,8 @@ class Profile(NamedTuple):
     rests: np.ndarray
     extent: np.ndarray
     spells: Spells
+    own_rows: np.ndarray
+    trial: Trial
 
 
 class Models(NamedTuple):
@@ -202,7 +226,7 @@ MARKS = 5
 
 
 class Traces(NamedTuple):
-    """Events as their assets' siblings see them.
+    """What is remembered of events, for their assets' siblings and for the user's verdicts.
 
     `marks` are the channels that stand out, counted from 1 and signed, and padded with 0.
     """
@@ -294,7 +318,10 @@ class Latest(NamedTuple):
 
 
 class Stream(NamedTuple):
-    """Everything that `update` changes: the pure state, the rows seen, and the open events."""
+    """Everything that `update` changes: the pure state, the rows seen, and the open events.
+
+    `misfit` has the shares of each asset's recent rows that were unfamiliar, and advisory alarms.
+    """
 
     state: monitor.State
     rows: np.ndarray
@@ -305,6 +332,7 @@ class Stream(NamedTuple):
     stuck: Stuck
     closed: Traces
     courses: Courses
+    misfit: np.ndarray
 
 
 class Details(NamedTuple):

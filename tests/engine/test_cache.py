@@ -4,6 +4,7 @@ import errno
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import jax
@@ -29,6 +30,9 @@ def traces(matrices=MATRIX):
     traced.clear()
     found = programs.Program(Devices((jax.devices()[0],)), factor)(matrices)
     assert_allclose(found, 2 * np.linalg.cholesky(matrices), rtol=1e-5)
+    for thread in threading.enumerate():
+        if thread.name == "shelljax-compile":
+            thread.join()
     return bool(traced)
 
 

@@ -2,7 +2,7 @@
 
 `clusters` condenses a history, `crossfit` kriges through the clusters, and `lags` adds responses
 that follow the conditions late. `prediction` uses the result, and `extrapolation` widens it
-beyond the history's conditions.
+beyond the history's conditions. `accepted` allows for changes that the user has called normal.
 """
 
 from shelljax.model.baseline.crossfit import fit

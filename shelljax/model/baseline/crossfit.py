@@ -36,15 +36,12 @@ _ROUGH_STEPS = 6
 
 
 class Crossfit(NamedTuple):
-    """The baseline from all the `kept` rows, and what the other folds expect of each row.
-
-    `drift` is that of the forward test.
-    """
+    """The baseline from all the `kept` rows, and what the other folds expect of each row."""
 
     baseline: Baseline
     held_out: Expected
     kept: Bool[Array, "folds rows"]
-    drift: Float[Array, "blocks channels"]
+    forward: forward.Findings
 
 
 class _Estimate(NamedTuple):
@@ -287,7 +284,7 @@ def _assess(
     number, last = jnp.where(plain, _ROUNDS, estimate.number + 1), estimate.number == _ROUNDS
     following = _Estimate(number, ordinary, held_out.mean, refined, found, last)
     following = jax.tree.map(partial(jnp.where, last), estimate._replace(finished=last), following)
-    return following, Crossfit(baseline, held_out, estimate.kept, estimate.forward.drift)
+    return following, Crossfit(baseline, held_out, estimate.kept, estimate.forward)
 
 
 def fit(

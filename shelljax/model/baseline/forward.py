@@ -24,16 +24,18 @@ class Findings(NamedTuple):
     Attributes:
         shrinkage: How far each channel's means should move towards a ridge regression.
         drift: By how much the mean error of each later block exceeds that which its fold shows.
+        errors: The residuals of the rows that were predicted, NaN where there is none.
     """
 
     shrinkage: Float[Array, " channels"]
     drift: Float[Array, "blocks channels"]
+    errors: Float[Array, "rows channels"]
 
 
 def none(history: History) -> Findings:
     """Nothing has been tested."""
     zeros = jnp.zeros((_folds.LATER, history.responses.shape[-1]), history.responses.dtype)
-    return Findings(zeros[0], zeros)
+    return Findings(zeros[0], zeros, jnp.zeros_like(history.responses[0]))
 
 
 def _later(folded: Array) -> Array:
@@ -67,4 +69,5 @@ def test(
     excess = weights[FOLDS] * (_later(kriged[:FOLDS]) - kriged[FOLDS])
     valid = _folds.in_time_order(history.valid)
     near = _folds.later(_folds.between_later_blocks(valid, kriged.dtype) * valid[:, None]).T
-    return Findings(shares, ratio(dot(near, excess), near.sum(axis=1, keepdims=True)))
+    drift = ratio(dot(near, excess), near.sum(axis=1, keepdims=True))
+    return Findings(shares, drift, _later(targets) - kriged[FOLDS])

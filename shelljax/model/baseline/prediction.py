@@ -33,6 +33,8 @@ class Baseline(NamedTuple):
         edge: The distance from a cluster at which extrapolation begins. If it is infinite there is
             no extrapolation allowance, and rows out of reach are not scored.
         bend: The variance that a row is allowed for each squared range beyond the edge.
+        former: How far the normal lay from the manifold before a change was accepted, if any was.
+        bias: The variance of the manifold's error, if it was borrowed from other machines.
     """
 
     clusters: Moments
@@ -49,6 +51,8 @@ class Baseline(NamedTuple):
     channel_boost: Float[Array, " channels"]
     edge: Float[Array, ""]
     bend: Float[Array, " channels"]
+    former: Float[Array, "clusters channels"] | None = None
+    bias: Float[Array, "clusters channels"] | None = None
 
     @property
     def constant(self) -> Bool[Array, " channels"]:
@@ -66,6 +70,7 @@ class Expected(NamedTuple):
         remoteness: The distance to the nearest cluster.
         cluster: Which cluster that is.
         delay: The parts of `mean` and of `noise` that are due to lags, if the baseline has any.
+        bias: The part of `noise` that is due to a borrowed baseline.
     """
 
     mean: Float[Array, "*rows channels"]
@@ -74,6 +79,7 @@ class Expected(NamedTuple):
     remoteness: Float[Array, "*rows"]
     cluster: Int[Array, "*rows"]
     delay: Delay | None = None
+    bias: Float[Array, "*rows channels"] | None = None
 
     @property
     def shift(self) -> Float[Array, "*rows channels"] | float:
@@ -81,9 +87,10 @@ class Expected(NamedTuple):
         return 0.0 if self.delay is None else self.delay.shift
 
     @property
-    def unsettled(self) -> Float[Array, "*rows channels"] | float:
-        """The variance of that, while their past is not known."""
-        return 0.0 if self.delay is None else self.delay.variance
+    def lasting(self) -> Float[Array, "*rows channels"] | float:
+        """The part of `noise` that does not average out: an unknown past, and any `bias`."""
+        unsettled = 0.0 if self.delay is None else self.delay.variance
+        return unsettled if self.bias is None else unsettled + self.bias
 
 
 def init(baseline: Baseline) -> lags.State | None:
@@ -110,7 +117,15 @@ def at(baseline: Baseline, conditions: Float[Array, "rows conditions"]) -> Expec
     cluster, remoteness = nearest_of(baseline, conditions)
     variance *= baseline.cluster_boost[cluster][:, None] * baseline.channel_boost[None]
     noise = baseline.noise.at[cluster].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return Expected(mean, variance, noise, remoteness, cluster)
+    if baseline.bias is None:
+        return Expected(mean, variance, noise, remoteness, cluster)
+    bias = near(baseline.bias, cluster)
+    return Expected(mean, variance, noise + bias, remoteness, cluster, bias=bias)
+
+
+def near(table: Float[Array, "clusters channels"], cluster: Int[Array, " rows"]) -> Array:
+    """Each row's line of `former` or `bias`. Those may lack clusters that other assets have."""
+    return table.at[cluster].get(mode="fill", fill_value=0)
 
 
 def scatter(baseline: Baseline, expected: Expected) -> Float[Array, "rows channels"]:

@@ -107,7 +107,7 @@ def fit(
         # A drift is small beside one row's noise, but an average of many rows is at its mercy.
         scatter = masked_mean(prediction.scatter(baseline, expected), kept[:, None], 0)
         units = scaling.units_of(config, baseline, scatter[None]) * ~baseline.constant[None]
-        drift = metric.whiten_complete(whole, fitted.drift * units)
+        drift = metric.whiten_complete(whole, fitted.forward.drift * units)
         between = between_later_blocks(valid, drift.dtype)
         weighted += dot(between, drift * factors(config, whitening)[None])
         adjusted += dot(between, _adjusted.adjust(whole, drift))

@@ -59,7 +59,7 @@ class Uncertainty(NamedTuple):
     Attributes:
         sigma_m: The paper's dispersion of the manifold. Otherwise it is 0, being in the units.
         unfamiliar: The baseline knows too little of these conditions.
-        widened: The row owes some of its expected variance to extrapolation or an unknown past.
+        widened: The row owes some of its expected variance to errors that last.
         stretch: How many times as long it would be without its extrapolation allowance.
         weights: Its weight in each moving average, by the chart's name. Errors of extrapolation
             last for many rows, so unlike noise they do not average out.
@@ -164,10 +164,10 @@ def _uncertainty(
 
     def weight(left: Array) -> Array:
         # Averaging leaves a share `left` of the noise's variance, and all of a lasting error's.
-        excess = (lasting + expected.unsettled) * units**2 * (1 / jnp.atleast_2d(left) - 1)
+        excess = (lasting + expected.lasting) * units**2 * (1 / jnp.atleast_2d(left) - 1)
         return sqrt(1 - mean(excess / (1 + excess)))
 
     stretch = sqrt(1 + mean(jnp.minimum(ratio(extra, usual), FARTHEST**2)))
     weights = {name: weight(left) for name, left in variance_ratios.items()}
-    widened = share(extra + expected.unsettled) > _WIDENED
+    widened = share(extra + expected.lasting) > _WIDENED
     return Uncertainty(sigma_m, unfamiliar, widened, stretch, weights)

@@ -121,8 +121,8 @@ def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tu
     special |= jnp.any(jnp.greater(setting.rounding, 0))
     if coarse is not None:
         special |= coarse
-    if expected.delay is not None:
-        special |= (expected.delay.variance > _NEGLIGIBLE * scatter).any(axis=1)
+    if expected.delay is not None or expected.bias is not None:
+        special |= (expected.lasting > _NEGLIGIBLE * scatter).any(axis=1)
     seen = ~baseline.dropped[None] & ~missing
     sizes = Sizes(sqrt(square), sqrt(peak), sqrt(plain), lacking)
     return (whitened, seen, sizes, uncertainty), special & present

@@ -43,7 +43,23 @@ def forget(model: Model, state: State, channels: Bool[Array, " channels"]) -> St
     )
     grades = state.priorities
     size, passed = (jnp.where(channels, 0, part) for part in (grades.size, grades.passed))
-    return state._replace(charts=charts, priorities=grades._replace(size=size, passed=passed))
+    grades, level = (
+        grades._replace(size=size, passed=passed),
+        jnp.where(channels, 0, state.accepted),
+    )
+    return state._replace(charts=charts, priorities=grades, accepted=level)
+
+
+def move(
+    model: Model, moved: Float[Array, "clusters channels"], added: Float[Array, "clusters channels"]
+) -> Model:
+    """Move the clusters' responses, and add to their noise. Their negatives undo that."""
+    old = model.baseline
+    mean = old.clusters.mean.at[:, len(old.scales) :].add(moved)
+    new = crossfit.through(old, old.clusters._replace(mean=mean))
+    former = None if old.former is None else old.former - moved
+    noise = jnp.maximum(old.noise + added, 0)
+    return model._replace(baseline=new._replace(noise=noise, former=former))
 
 
 def shift(
@@ -81,8 +97,7 @@ def shift(
     latest = ratio(dot(counts, residuals), counts.sum())[None]
     moved = jnp.where(channels[None] & (share[:, None] > 0), jnp.where(constant, latest, moved), 0)
 
-    mean = old.clusters.mean.at[:, centroids.shape[1] :].add(moved)
-    new = crossfit.through(old, old.clusters._replace(mean=mean))
+    new = move(model, moved, jnp.zeros_like(moved)).baseline
     before, after = (kriging.predict_channels(one.manifold, centroids)[0] for one in (old, new))
     missed = jnp.where(visited, (after - before - seen) ** 2, 0)
     missed = jnp.where(missed * counts[:, None] > _MISSES**2 * variance, missed, 0)
@@ -100,7 +115,8 @@ def accept(
 ) -> tuple[Model, State]:
     """Take what some channels do in these rows for normal, and let the stream go on.
 
-    Without a row that can be scored, the model stays as it is.
+    Without a row that can be scored, the model stays as it is. Its arrays keep their shapes, so
+    unlike a `Monitor` it does not remember the old level.
     """
     rows, expected = _step.expect(model, conditions, responses)
     labels, errors = jnp.where(rows.present, expected.cluster, -1), rows.responses - expected.mean

@@ -10,7 +10,7 @@ from shelljax.core._moments import Moments
 from shelljax.core._numerics import masked_mean
 from shelljax.model import _step
 from shelljax.model._model import Model, Status
-from shelljax.model.baseline import crossfit, extrapolation, prediction
+from shelljax.model.baseline import Baseline, crossfit, extrapolation, prediction
 
 # Conditions this many ranges away are taken for a sensor's garbage, not for a new regime.
 _FARTHEST = 10
@@ -29,7 +29,7 @@ def extend(
     """
     _, scored = _step.score(model, _step.init(model), conditions, responses, running, elapsed)
     old, expected, status = model.baseline, scored.expected, _step.status(model, scored)
-    conditions, width, shift = scored.rows.conditions, len(old.scales), expected.shift
+    conditions, shift = scored.rows.conditions, expected.shift
     responses, familiar = scored.rows.responses, status == Status.OK
     wanted = familiar | (status == Status.UNFAMILIAR) & (expected.remoteness < _FARTHEST)
     wanted &= (_step.shown(scored)[0] < 100 * model.whitening.bound) & ~scored.rows.strange.any(
@@ -38,22 +38,33 @@ def extend(
     # A missing cell is filled in only where the manifold is known; elsewhere its row is skipped.
     fill = jnp.isnan(responses) & (familiar[:, None] | (old.dropped | model.config.muted)[None])
     rows = jnp.concatenate([conditions, jnp.where(fill, expected.mean, responses) - shift], axis=1)
-
-    mask = (True,) * width + (False,) * responses.shape[1]
-    setup = clusterer.Config(len(old.noise), mask, weights=old.scales, normalize=False, in_use=1)
-    state = clusterer.init(setup, rows.dtype)._replace(**old.clusters._asdict())
-    state, _ = clusterer.scan(setup, state, jnp.where(wanted[:, None], rows, jnp.nan))
-    clusters = Moments(*state[:3])
+    clusters = absorb(old, jnp.where(wanted[:, None], rows, jnp.nan))
 
     length_scales = crossfit.search_length_scales(
         old.manifold.kernel, clusters, crossfit.dispersion_of(old), old.scales
     )
-    near, _ = prediction.nearest_of(old, clusters.mean[:, :width])
-    new = crossfit.through(old, clusters, length_scales)._replace(
-        noise=old.noise[near], unseen=old.unseen[near], cluster_boost=old.cluster_boost[near]
-    )
-    extended = model._replace(baseline=new)
+    extended = model._replace(baseline=onto(old, clusters, length_scales))
     return jax.tree.map(lambda new, before: jnp.where(wanted.any(), new, before), extended, model)
+
+
+def absorb(baseline: Baseline, rows: Float[Array, "rows columns"]) -> Moments:
+    """The baseline's clusters once they have taken in these rows of conditions and responses."""
+    mask = (True,) * len(baseline.scales) + (False,) * len(baseline.floor)
+    slots, scales = len(baseline.noise), baseline.scales
+    setup = clusterer.Config(slots, mask, weights=scales, normalize=False, in_use=1)
+    state = clusterer.init(setup, rows.dtype)._replace(**baseline.clusters._asdict())
+    return Moments(*clusterer.scan(setup, state, rows)[0][:3])
+
+
+def onto(
+    old: Baseline, clusters: Moments, length_scales: Float[Array, " conditions"] | None = None
+) -> Baseline:
+    """The baseline through other clusters, each with what is known of the nearest old one."""
+    near, _ = prediction.nearest_of(old, clusters.mean[:, : len(old.scales)])
+    former, bias = jax.tree.map(lambda part: prediction.near(part, near), (old.former, old.bias))
+    tables = {name: getattr(old, name)[near] for name in ("noise", "unseen", "cluster_boost")}
+    new = crossfit.through(old, clusters, length_scales)
+    return new._replace(**tables, former=former, bias=bias)
 
 
 def rebaseline(
@@ -85,6 +96,8 @@ def rebaseline(
 
     manifold = old.manifold._replace(level=old.manifold.level + shift)
     mean = old.clusters.mean.at[:, len(old.scales) :].add(shift[None])
+    former = None if old.former is None else jnp.where(shift[None] == 0, old.former, 0)
+    clusters = old.clusters._replace(mean=mean)
     return model._replace(
-        baseline=old._replace(clusters=old.clusters._replace(mean=mean), manifold=manifold)
+        baseline=old._replace(clusters=clusters, manifold=manifold, former=former)
     )

@@ -43,6 +43,8 @@ nav:
   - Use:
       - guide.md
       - monitor.md
+      - backtest.md
+      - upkeep.md
       - priorities.md
       - plant.md
       - cli.md

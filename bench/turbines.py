@@ -8,7 +8,7 @@ import shelljax as sj
 
 NAMES, SEEDS = ("T01", "T06", "T07"), range(8)
 _EVERY, _LENGTH, _RISE, _DEGREES = 1000, 72, 18, 6.0
-_CHANNELS = {
+CHANNELS = {
     "TRANSFORMER": "HVTrafo",
     "GEARBOX": "Gear_",
     "HYDRAULIC_GROUP": "Hyd_",
@@ -105,7 +105,7 @@ def before_failures(year, events):
             days = [
                 (f"{ahead:.1f} days before, on `{year.channels[channel]}`")
                 for row, channel, _ in events
-                if year.channels[channel].startswith(_CHANNELS[component])
+                if year.channels[channel].startswith(CHANNELS[component])
                 and 0 <= (ahead := (moment - year.time[row]) / np.timedelta64(1, "D")) <= 60
             ]
             yield component, moment, days[0] if days else "none"

@@ -52,11 +52,10 @@ def _state(before: Any, fresh: Any, stream: Stream, old: Any, new: Fitted) -> An
         preprocess=before.preprocess._replace(sensors=sensors),
         lags=_lags(before.lags, old, new.on_host()) if alike else fresh.lags,
         charts=fresh.charts | {"mewma": mewma},
-        accepted=fresh.accepted,
     )
 
 
-def _same_conditions(old: Fitted, new: Fitted) -> np.ndarray:
+def same_conditions(old: Fitted, new: Fitted) -> np.ndarray:
     """Where each of the new model's own conditions was in the old one, or -1 for a new mode."""
     before, now = (one.columns.conditions.sources for one in (old, new))
     places = np.searchsorted(before, now) + np.arange(len(now)) - np.searchsorted(now, now)
@@ -98,7 +97,7 @@ def continued(
     if (changed := np.array([n in refitted for n in new.assets]) & (sources >= 0)).any():
         models, owners = take(old.on_host(), sources), stream.open.spans.asset
         scales = take((*models[1:3], *new.models[1:3]), owners)
-        events = _events(stream.open, _same_conditions(old, new), scales)
+        events = _events(stream.open, same_conditions(old, new), scales)
         state = _state(before, fresh, stream, models, new)
         if not changed.all():
             state, events = (

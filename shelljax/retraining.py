@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from shelljax import handover, history, scoring, summary, teaching
-from shelljax.engine import borrowing, fitting, signatures
+from shelljax.engine import borrowing, fitting, queries, signatures
 from shelljax.engine.devices import Devices
 from shelljax.engine.fitted import Fitted
 from shelljax.errors import InputError, quoted, warn
@@ -19,10 +19,15 @@ from shelljax.prepare.sampling import Chunks, Sampled
 from shelljax.scoring import Outcome
 from shelljax.values.batch import NO_TIME, Batch, Columns, History
 from shelljax.values.decisions import Decision, verdicts
+from shelljax.values.stacks import take
 from shelljax.values.state import Learning, Stream
 
 # If events cover more than this share of the rows, the rest only show where the alarms paused.
 _NEARLY_ALL = 0.9
+# More than this share may be a whole season, which the user would want to hear of.
+_MANY = 0.25
+# Noise puts fewer than this share of a channel's rows at a level that it has left.
+_SOME = 0.05
 
 
 def read(options: Options, chunks: Chunks, assets: Assets, known: Columns | None) -> Sampled:
@@ -37,10 +42,13 @@ def fit(
     known: Columns | None,
     learned: Mapping[str, Learning],
     old: Fitted | None,
+    accepted: Mapping[str, np.ndarray] | None = None,
 ) -> Fitted:
-    """A fleet of these histories, with the faults that the `old` one knew."""
+    """A fleet of these histories, with the `old` one's faults and its `accepted` channels' past."""
     columns, doubts = history.settle(options, rows.columns, known, [*rows.samples.values()])
     fitted = history.fit(devices, options, columns, rows.samples, learned)
+    if old and accepted:
+        fitted = _with_former_levels(fitted, old, accepted)
     for batch in rows.rest():
         fitted = fitting.extend(fitted, scoring.apart(fitted, batch, columns[0], quiet=True))
     fitted = teaching.inherit(fitted, old)
@@ -98,8 +106,9 @@ def _healthy(fitted: Fitted, rows: Sampled, keep_events: bool | None) -> dict[st
     for name, sample in rows.samples.items():
         usable = sample.kept & np.isfinite(sample.conditions).all(axis=1)
         out = _in_events(fitted, name, sample, outcome) if outcome else np.zeros_like(usable)
-        if (out & usable).sum() > _NEARLY_ALL * usable.sum():
-            whose = f" of asset {name!r}" * (len(fitted.assets) > 1)
+        share = (out & usable).sum() / max(usable.sum(), 1)
+        whose = f" of asset {name!r}" * (len(fitted.assets) > 1)
+        if share > _NEARLY_ALL:
             found = f"Nearly all of these rows{whose} are in an event"
             if keep_events is not None:
                 raise InputError(
@@ -108,11 +117,53 @@ def _healthy(fitted: Fitted, rows: Sampled, keep_events: bool | None) -> dict[st
                 )
             warn(f"{found}, so they are taken for the new normal.")
             out[:] = False
+        elif keep_events is None and share > _MANY:
+            warn(
+                f"{100 * share:.0f} % of these rows{whose} are in an event, and are left out. "
+                "If they are healthy, give keep_events=True."
+            )
         for decision in _judged(fitted, name):
             out |= (decision.verdict == "real") & _during(decision, sample.time)
         time = np.where(out, NO_TIME, sample.time)
         healthy[name] = sample._replace(kept=sample.kept & ~out, time=time)
     return healthy
+
+
+def _at_accepted_levels(old: Fitted, rows: Sampled) -> dict[str, np.ndarray]:
+    """Move readings from before an accepted change to its level, and tell which channels had any.
+
+    A history of two levels would otherwise be fitted between them, or lose the accepted one.
+    """
+    if old.model.baseline.former is None:
+        return {}
+    batch = _batch(named(old.positions, [*rows.samples]), [*rows.samples.values()])
+    found = queries.former_levels(old, scoring.apart(old, batch, old.columns[0], quiet=True))
+    channels, accepted = old.columns.responses, {}
+    for (name, sample), former in zip([*rows.samples.items()], found, strict=True):
+        former = former[: len(sample.kept)]
+        before = (np.nan_to_num(former[sample.kept]) != 0).sum(axis=0)
+        # A counter's totals cannot be moved row by row.
+        moved = (before > _SOME * sample.kept.sum()) & ~np.isin(channels.names, channels.counters)
+        if moved.any():
+            readings = sample.responses - np.where(moved, former, 0)
+            rows.samples[name], accepted[name] = sample._replace(responses=readings), moved
+    return accepted
+
+
+def _with_former_levels(new: Fitted, old: Fitted, accepted: Mapping[str, np.ndarray]) -> Fitted:
+    """The new models, each cluster with the former level of the nearest old one."""
+    before, models = old.on_host(), new.on_host()
+    former, shared = np.zeros_like(models.model.baseline.noise), handover.same_conditions(new, old)
+    for name, channels in accepted.items():
+        (was, x, y, *_), at = take(before, old.positions[name]), new.positions[name]
+        now, new_x, new_y, *_ = take(models, at)
+        points = (now.baseline.manifold.centroids * new_x.spread + new_x.centre)[:, shared]
+        used = np.flatnonzero(was.baseline.manifold.share[: len(was.baseline.former)] > 0)
+        apart = ((points - x.centre) / x.spread)[:, None] - was.baseline.manifold.centroids[used]
+        nearest = used[np.linalg.norm(apart * was.baseline.scales, axis=2).argmin(axis=1)]
+        former[at] = was.baseline.former[nearest] * channels * y.spread / new_y.spread
+    model = models.model._replace(baseline=models.model.baseline._replace(former=former))
+    return new.holding(models._replace(model=model))
 
 
 def refit(old: Fitted, rows: Sampled, keep_events: bool | None) -> Fitted:
@@ -123,7 +174,8 @@ def refit(old: Fitted, rows: Sampled, keep_events: bool | None) -> Fitted:
     # All assets share their modes, so only a refit of all can learn a new one.
     known = rows.columns if len(rows.samples) == len(old.assets) else old.columns
     rows.samples = _healthy(old, rows, keep_events)
-    new = fit(old.devices, old.options, rows, known, old.learned, old)
+    accepted = _at_accepted_levels(old, rows)
+    new = fit(old.devices, old.options, rows, known, old.learned, old, accepted)
     if new.bounds.fitted.all():
         return new
     lacking = quoted(np.array(new.assets)[~new.bounds.fitted].tolist())

@@ -68,7 +68,7 @@ class Summary:
         angles: The columns taken as directions.
         counters: The columns taken as running totals, and watched by their gain in an interval.
         spells: The spells of the history that were left out as faulty or stuck.
-        unseen_rows: The rows of the history's last third, which were predicted from those before.
+        unseen_rows: The rows of the history's last 40 %, which were predicted from those before.
         unseen_outside: The share of them that lay further off than all but 1 % of those before.
         unseen_errors: Each channel's error on those before and on them, in its own units.
         likely_conditions: Responses that are probably conditions.
@@ -147,7 +147,7 @@ def _set_up(summary: Summary) -> dict[str, str]:
     if summary.unseen_rows and errors:
         growth = {name: after / before for name, (before, after) in errors.items()}
         worst = sorted(errors, key=lambda name: -growth[name])[:_WORST]
-        lines["Last third"] = (
+        lines["Last 40 %"] = (
             f"{summary.unseen_rows:,} rows, predicted from those before: "
             f"{100 * summary.unseen_outside:.1f} % lay further off than {100 * USUAL:g} % of those"
             + (". EXPECT MANY NEEDLESS ALARMS" if summary.unseen_outside > _TOO_MANY else "")

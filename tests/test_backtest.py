@@ -61,7 +61,9 @@ def test_each_later_failure_gets_its_first_announcement(plant):
 
 def test_later_rows_and_those_near_a_failure_do_not_reach_the_fit(plant, tmp_path):
     def fitted(x, y, time=TIME):
-        run((x, y), time=time).model.reset().save(tmp_path / "model")
+        model = run((x, y), time=time).model
+        model._fleet._start(model._fleet._live.fitted)
+        model.save(tmp_path / "model")
         return (tmp_path / "model").read_bytes()
 
     (x, y), before = plant, fitted(*plant)
@@ -78,7 +80,7 @@ def test_later_rows_and_those_near_a_failure_do_not_reach_the_fit(plant, tmp_pat
 
 def test_a_monitor_that_always_alarms_does_no_better_than_chance(plant):
     x, y = plant
-    y[2000::30, 2] += 2
+    y[np.arange(2000, 3000, 40), np.arange(25) % 8] += 1.2
     totals = run((x, y), {"time": TIME[[2300, 2600]]}).totals.row(0, named=True)
     assert (totals["found"], totals["by_chance"], totals["p_value"]) == (2, 2, 1)
 
@@ -135,7 +137,7 @@ def test_verdicts_stand_in_for_a_log(plant, tmp_path):
         watched.verdict(event, verdict, note=verdict)
     watched.save(tmp_path / "state")
     for source in (watched.decisions, tmp_path / "state"):
-        found = run(plant, source, exclude=(TIME > TIME[400]) & (TIME < TIME[600]))
+        found = run(plant, source, exclude=np.isin(TIME, TIME[400:600]))
         assert found.failures.select("found", "channel", "note").rows() == [(True, "y2", "real")]
         assert found.totals["needless"][0] == 1
 

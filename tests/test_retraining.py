@@ -77,6 +77,20 @@ def test_events_are_learned_only_if_the_user_says_so(standard_file, draw, health
     assert [learned("false"), learned(keep_events=True)] == [True] * 2
 
 
+@pytest.mark.parametrize("since", [0, 1800, 2000])
+def test_an_accept_outlasts_a_refit_on_rows_from_before_it(monitor, draw, healthy, since):
+    x, y = draw(2300)
+    y[since:, 2] += 1
+    events = monitor.update(x, y).events()
+    monitor.accept(max(events, key=lambda one: one.alarms)).refit(x[:2000], y[:2000])
+    assert error(monitor, healthy, 2) == pytest.approx(1, abs=0.05)
+    x, y = draw(500, 2)
+    assert monitor.band(x)[:, 2].mean() < 0.12
+    assert monitor.score(x, y + (np.arange(8) == 2)).alarm.mean() < 0.02
+    # The old level stays normal only for as long as the history holds it.
+    assert round(monitor.score(x, y).alarm.mean(), 1) == (since == 0)
+
+
 def test_rows_that_are_all_in_an_event_are_told(monitor, history, healthy):
     x, y = history
     with pytest.raises(sj.InputError, match="Nearly all of these rows"):

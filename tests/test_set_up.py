@@ -13,11 +13,11 @@ def named(values, *names):
 
 def test_a_good_set_up_gets_no_advice(monitor):
     summary = monitor.summary()
-    assert summary.unseen_rows == pytest.approx(2000 / 3, abs=2)
+    assert summary.unseen_rows == 800
     assert summary.unseen_outside < 0.04
     np.testing.assert_allclose([*summary.unseen_errors.values()], 0.1, rtol=0.15)
     assert (summary.likely_conditions, summary.doubtful_conditions) == ((), {})
-    assert "Last third" in str(summary)
+    assert "Last 40 %" in str(summary)
     assert "NEEDLESS" not in str(summary)
 
 

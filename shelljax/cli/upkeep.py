@@ -97,7 +97,7 @@ def _compare(model: Any, old: "Fitted", new: "Fitted", given: dict, rows: "Sampl
     terminal.table(header[first:], (line[first:] for line in lines))
     terminal.say(
         "Rows in events are left out. The new model has seen the others, so for how it does on",
-        'unseen rows read its "Last third".',
+        'unseen rows read its "Last 40 %".',
         "",
     )
 

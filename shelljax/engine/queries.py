@@ -53,6 +53,11 @@ def _by_channel(model: monitor.Model, state: monitor.State, *rows: jax.Array) ->
     return state, (*channels.by_channel(model, scored), scored.rows.readings + scored.rows.turn)
 
 
+def _former(model: monitor.Model, state: monitor.State, *given: jax.Array) -> tuple[Any, Any]:
+    state, rows, expected, _ = _step.measure(_step.apart(model), state, *given)
+    return state, (jnp.where(jnp.isnan(rows.responses), jnp.nan, expected.former),)  # type: ignore[arg-type]
+
+
 def _diagnose(model: monitor.Model, *peaks: jax.Array) -> tuple[jax.Array, ...]:
     conditions, responses, expected, evidence, excess, chart = peaks
     steady, _, band = channels.healthy(model, conditions)
@@ -93,6 +98,13 @@ def from_unknown_past(fitted: Fitted, function: Callable[..., Any], batch: Batch
     """The cells that `function(model, rows, expected)` gives for rows that continue no stream."""
     blank = take(fitted.fetch(start(fitted)), batch.assets)
     return _gather(fitted, partial(_of_residuals, function), batch, 1, blank)[0]
+
+
+def former_levels(fitted: Fitted, batch: Batch) -> np.ndarray:
+    """What each reading owes to a level from before an accept, in its units. NaN between levels."""
+    blank = take(fitted.fetch(start(fitted)), batch.assets)
+    spread = fitted.models.responses.spread[batch.assets, None]
+    return np.asarray(_gather(fitted, _former, batch, 1, blank)[0] * spread)
 
 
 def explain(fitted: Fitted, batch: Batch) -> np.ndarray:

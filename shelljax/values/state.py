@@ -28,7 +28,7 @@ class Spells(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """How the last third of a history was predicted from the rest. Without a trial it has no rows.
+    """How the last 40 % of a history was predicted from the rest. Without a trial it has no rows.
 
     Attributes:
         outside: The share of its rows that lay further off than all but 1 % of the earlier ones.

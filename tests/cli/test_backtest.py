@@ -99,7 +99,7 @@ def test_later_rows_of_a_file_do_not_reach_the_fit(cli, files, monkeypatch):
 def test_a_model_prints_settings_that_fit_it_again(cli, files, tmp_path):
     history = "north 2024.csv", "south 2024.csv"
     said = cli("fit", *history, "--config", "plant.toml", "--event-gap", 7, "-o", "a.shell").stdout
-    assert said.count("Last third") == 2
+    assert said.count("Last 40 %") == 2
     model = sj.load("a.shell")
     assert (model.assets, model.conditions) == (("north 2024", "south 2024"), ("load",))
     assert "s7" not in model.channels

@@ -52,4 +52,5 @@ def scan(
     new = ~changed | (gone < -_PLAINLY) | (lately < close) & (gone < far)
     old = ~new & ((gone > whole + _PLAINLY) | (lately > whole - close) & (gone > whole - far))
     rows = rows._replace(responses=jnp.where(new | old, rows.responses, jnp.nan))
-    return after, rows, expected._replace(mean=expected.mean + jnp.where(old, former, 0))
+    former = jnp.where(old, former, 0)
+    return after, rows, expected._replace(mean=expected.mean + former, former=former)

@@ -71,6 +71,7 @@ class Expected(NamedTuple):
         cluster: Which cluster that is.
         delay: The parts of `mean` and of `noise` that are due to lags, if the baseline has any.
         bias: The part of `noise` that is due to a borrowed baseline.
+        former: The part of `mean` that is due to a return to the level before an accepted change.
     """
 
     mean: Float[Array, "*rows channels"]
@@ -80,11 +81,13 @@ class Expected(NamedTuple):
     cluster: Int[Array, "*rows"]
     delay: Delay | None = None
     bias: Float[Array, "*rows channels"] | None = None
+    former: Float[Array, "*rows channels"] | None = None
 
     @property
     def shift(self) -> Float[Array, "*rows channels"] | float:
-        """What the lags add to the steady state."""
-        return 0.0 if self.delay is None else self.delay.shift
+        """What the lags and any `former` level add to the manifold."""
+        lagging = 0.0 if self.delay is None else self.delay.shift
+        return lagging if self.former is None else lagging + self.former
 
     @property
     def lasting(self) -> Float[Array, "*rows channels"] | float:

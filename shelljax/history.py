@@ -144,7 +144,7 @@ def fit(
         """`members` are those of the second fit, after which there is no third."""
         member, rows = members[at] if members else at, _in_order(held_out)
         found = trial.measure(
-            *rows[:2], np.asarray(held_out.later), np.asarray(held_out.forward), step
+            rows[0], rows[1], np.asarray(held_out.later), np.asarray(held_out.forward), step
         )
         profiles[member] = profiles[member]._replace(trial=take(found, None))
         first = not members and options.method != "paper"

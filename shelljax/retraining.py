@@ -153,7 +153,8 @@ def _at_accepted_levels(old: Fitted, rows: Sampled) -> dict[str, np.ndarray]:
 def _with_former_levels(new: Fitted, old: Fitted, accepted: Mapping[str, np.ndarray]) -> Fitted:
     """The new models, each cluster with the former level of the nearest old one."""
     before, models = old.on_host(), new.on_host()
-    former, shared = np.zeros_like(models.model.baseline.noise), handover.same_conditions(new, old)
+    former: Any = np.zeros_like(models.model.baseline.noise)
+    shared = handover.same_conditions(new, old)
     for name, channels in accepted.items():
         (was, x, y, *_), at = take(before, old.positions[name]), new.positions[name]
         now, new_x, new_y, *_ = take(models, at)

@@ -35,16 +35,21 @@ groups:
         for: 5m
         annotations:
           summary: The watch is not running, or has lost its broker.
+      - alert: WatchStuck
+        expr: shelljax_loop_age_seconds > 300
+        annotations:
+          summary: The watch answers scrapes, but has stopped reading its feed.
+      # The rows' own times may be local, so this goes by when their messages came.
       - alert: WatchBehind
-        expr: shelljax_lag_seconds > 1800
+        expr: shelljax_backlog_seconds > 1800
         for: 10m
         annotations:
-          summary: Rows are over half an hour old when they are judged.
+          summary: Messages are over half an hour old when they are scored.
       - alert: StateNotSaved
-        expr: time() - shelljax_last_save_timestamp_seconds > 600 and increase(shelljax_rows_total[10m]) > 0
+        expr: shelljax_unsaved_seconds > 600
         for: 2m
         annotations:
-          summary: Rows are judged, but the state is not being saved.
+          summary: Rows are scored, but the state is not being saved.
       - alert: MessagesSkipped
         expr: rate(shelljax_skipped_messages_total{reason!="repeated"}[15m]) > 0.1
         for: 15m

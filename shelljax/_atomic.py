@@ -4,7 +4,7 @@ import os
 import secrets
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -58,12 +58,22 @@ def _rename(draft: Path, target: Path) -> None:
     sync_folder(target.parent)
 
 
+def sync(descriptor: int, flush: Callable[[int], None] | None = None) -> None:
+    """Return once what was written is on the disk. On macOS that takes more than `fsync`."""
+    with suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined,unused-ignore]
+        return
+    (flush or os.fsync)(descriptor)
+
+
 def sync_folder(path: Path) -> None:
     """A new name outlasts a power cut once its folder is synced, which some systems cannot do."""
     with suppress(OSError):
         folder = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            sync(folder)
         finally:
             os.close(folder)
 
@@ -80,7 +90,7 @@ def replacing(path: PathLike, failure: str = _FAILURE) -> Iterator[BinaryIO]:
                     draft.chmod(target.stat().st_mode)
                 yield file
                 file.flush()
-                os.fsync(file.fileno())
+                sync(file.fileno())
             _rename(draft, target)
         finally:
             draft.unlink(missing_ok=True)

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -81,6 +82,15 @@ class Server:
     def __exit__(self, *_):
         self._process.terminate()
         self._process.wait()
+
+    def kill(self):
+        """It has no time to save, so it comes back without its sessions and retained messages."""
+        self._process.kill()
+        self._process.wait()
+        self.__enter__()
+
+    def reload(self):
+        self._process.send_signal(signal.SIGHUP)
 
     def restart(self):
         self.__exit__()

@@ -33,14 +33,17 @@ def batches(most: Callable[[], int]) -> Iterator[list[bytes]]:
             blocks.put(error)
 
     threading.Thread(target=read, daemon=True).start()
-    partial, ended = b"", False
+    partial, ended, after_cr = b"", False, False
     while not ended:
         come: list[bytes | OSError] = []
         with suppress(queue.Empty):
             come.append(blocks.get(timeout=_IDLE_SECONDS))
             while len(come) < _BLOCKS_AHEAD:
                 come.append(blocks.get_nowait())
-        *lines, partial = b"".join([partial, *(b for b in come if isinstance(b, bytes))]).split(
+        if data := b"".join(block for block in come if isinstance(block, bytes)):
+            # A line may end in CR, LF or both, and the two may come apart.
+            data, after_cr = data.removeprefix(b"\n" * after_cr), data.endswith(b"\r")
+        *lines, partial = (partial + data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")).split(
             b"\n"
         )
         # Enough of an endless line is kept for the parser to refuse it.

@@ -53,7 +53,10 @@ LINES = _group(
     decimal=(str, "CHAR", "The decimal mark: a point or a comma."),
     encoding=(str, "NAME", "Such as utf-8 or cp1252."),
     header_row=(int, "N", "The header's line, from 1; 0 if there is none."),
-    layout=(str, "wide|long", "A column for each channel, or a row for each reading."),
+    layout=(str, "SHAPE", "wide; long, a row a reading; or sparse, where a blank is no reading."),
+    tag_column=(str, "COL", "In long form, the column that names each reading's channel."),
+    value_column=(str, "COL", "In long form, the column of the values."),
+    quality_column=(str, "COL", "In long form, the column that marks bad readings."),
     fill_limit=(int, "N", "Rows over which a long-form tag keeps its last value."),
 )
 FILES = LINES | _group(

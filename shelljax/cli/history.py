@@ -1,8 +1,10 @@
 """Files of history: their columns' roles under some settings, and their rows for a fit."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -15,12 +17,15 @@ from shelljax.cli import rows, settings
 from shelljax.cli.periods import Periods
 from shelljax.cli.settings import Settings
 from shelljax.errors import InputError, warn
+from shelljax.model._fit import FEWEST_ROWS
 from shelljax.options import ABOUT
 from shelljax.tables import Chunk, Modes, Table
 
 Show = Callable[[float], None]
 # From a chunk and its excluded rows, to the part of both that is to be fitted.
 Sift = Callable[[Chunk, np.ndarray], tuple[Chunk, np.ndarray]]
+# Up to this many assets, a fit itself soon tells that their rows are too few.
+_MANY_ASSETS = 200
 
 
 def _is_pattern(name: str, names: Sequence[str]) -> bool:
@@ -160,6 +165,8 @@ class History:
 
     def fitted(self, show: Show, sift: Sift | None = None) -> "sj.Monitor | sj.Fleet":
         """A model of these rows, which remembers how they were read."""
+        if column := self.tables[0].asset_column:
+            self._check_assets(column)
         model = (sj.Fleet if self.is_fleet else sj.Monitor)(**self._options)
         (model if isinstance(model, sj.Fleet) else model._fleet).fit_chunks(self.chunks(show, sift))
         self.periods.warn_of_unused()
@@ -168,6 +175,19 @@ class History:
         files.remember(model, self.settings.reading, self.tables[0])
         settings.remember(model, self.settings)
         return model
+
+    def _check_assets(self, column: str) -> None:
+        """A column of readings that is taken for the assets would make thousands of empty fits."""
+        counts: Counter[str] = Counter()
+        for at, cells in enumerate(cells for table in self.tables for cells in table.assets()):
+            counts.update(dict(cells.value_counts().iter_rows()))
+            if not at and len(counts) < _MANY_ASSETS:
+                return
+        if len(counts) >= _MANY_ASSETS and median(counts.values()) < FEWEST_ROWS:
+            raise InputError(
+                f"Column {column!r} names {len(counts):,} assets, most with under {FEWEST_ROWS} "
+                "rows. It probably holds readings. Give --asset the column that names the machines."
+            )
 
     def _own_mutes(self, assets: Sequence[str]) -> list[str]:
         found = []

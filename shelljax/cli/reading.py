@@ -15,7 +15,7 @@ from shelljax.values.spelling import words
 if TYPE_CHECKING:
     from shelljax.tables import Chunk, Modes, Table
 
-KEY, OTHER_TAGS = "reading", "other_tags"
+KEY, OTHER_TAGS, UNITS, SPARSE = "reading", "other_tags", "units", "sparse"
 # These describe the plant's data. The others describe one export, and are guessed each time.
 _KEPT = ("time", "time_format", "asset", "missing", "fill_limit")
 # Two machines differ in one of the first so many columns, if they differ at all.
@@ -30,6 +30,10 @@ def remember(model: sj.Monitor | sj.Fleet, flags: dict[str, Any], table: Table) 
     flags = {name: value for name, value in flags.items() if name != "asset"}
     known = flags | {name: column for name, column in found.items() if column}
     model.metadata[KEY] = {name: known[name] for name in _KEPT if name in known}
+    if table.units:
+        model.metadata[KEY][UNITS] = table.units
+    if table.is_sparse:
+        model.metadata[KEY][SPARSE] = True
     # Their readings make rows too, so a watch must not take them for strays.
     taken = {*model.conditions, *model.channels}
     if table.is_long and (others := [tag for tag in table.columns if tag not in taken]):
@@ -39,11 +43,13 @@ def remember(model: sj.Monitor | sj.Fleet, flags: dict[str, Any], table: Table) 
 def recall(
     model: sj.Monitor | sj.Fleet, flags: dict[str, Any], asset: str | None = None
 ) -> dict[str, Any]:
-    """The flags, completed by what the model remembers, and by a fleet's usual `asset` column."""
+    """The flags, completed by what the model remembers, and by a feed's usual `asset` column."""
     from shelljax.tables.options import BY_FILE, NO_ASSET
 
     notes = model.metadata.get(KEY, {})
     merged = {name: notes[name] for name in _KEPT if name in notes} | flags
+    if asset and notes.get(SPARSE):
+        merged.setdefault("layout", "sparse")
     if isinstance(model, sj.Fleet) and asset:
         if merged.get("asset") == BY_FILE:
             del merged["asset"]
@@ -88,7 +94,14 @@ def open_file(
 def open_files(paths: Sequence[Path], flags: dict[str, Any], model: Any) -> list[Table]:
     """Open new files for a model. One that is named after an asset is that asset's."""
     recalled, assets = recall(model, flags), getattr(model, "assets", ())
-    return [open_file(path, flags, recalled, assets) for path in paths]
+    tables = [open_file(path, flags, recalled, assets) for path in paths]
+    return _in_like_units(tables, dict(model.metadata.get(KEY, {}).get(UNITS, {})))
+
+
+def _in_like_units(tables: list[Table], units: dict[str, str]) -> list[Table]:
+    for table in tables:
+        table.units = units
+    return tables
 
 
 def _asset_of(table: Table, assets: Sequence[str]) -> str | None:
@@ -133,7 +146,7 @@ def open_history(paths: Sequence[Path], flags: dict[str, Any]) -> list[Table]:
     if len(tables) > 1 and len({table.asset for table in tables}) == 1 and tables[0].asset:
         for table in tables:
             table.asset = table.path.absolute().parent.name
-    return tables
+    return _in_like_units(tables, {})
 
 
 def chunks(

@@ -1,6 +1,7 @@
 """Where a watch's rows come from: standard input, or a broker's messages."""
 
 import json
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,13 +11,14 @@ import numpy as np
 
 import shelljax as sj
 from shelljax.cli import feed, info, reading, replay, rows, terminal
-from shelljax.errors import warn
+from shelljax.errors import quoted, warn
 from shelljax.live import journal
 from shelljax.live.outbox import Outbox
 from shelljax.live.tally import Tally
 from shelljax.store.migrations import as_array
 from shelljax.tables import Chunk, LineParser, ReadOptions, assembly
 from shelljax.tables.assembly import Assembler
+from shelljax.tables.line_records import TOO_LONG
 from shelljax.tables.messages import Decoder
 from shelljax.tables.readings import Cells, Reader
 
@@ -29,6 +31,8 @@ BATCH_ROWS = 256
 _BATCH_READINGS = 50_000
 # Messages are gathered for at least this many seconds, and for several times what scoring took.
 _GATHER, _SHARE_SCORING = 0.1, 0.25
+# After this many skips, or seconds, with nothing to show for them, a feed is probably misread.
+_IN_VAIN = 10
 
 
 def note_assets(fleet: sj.Fleet) -> None:
@@ -55,14 +59,21 @@ def _renumber(marks: dict[str, np.ndarray], assets: Sequence[str], tags: int) ->
 class Source:
     """What both kinds share. Iterating gives rows, or None whenever there are none to give."""
 
+    # How many seconds ago the messages that are being scored came, where that is known.
+    backlog = math.nan
+
     def __init__(
         self, scorer: rows.Scorer, options: ReadOptions, wait: float, tally: Tally, *, replays: bool
     ) -> None:
         fleet = info.as_fleet(scorer.model)
         self._scorer, self._tally, marks = scorer, tally, fleet._attached
-        others = scorer.model.metadata.get(reading.KEY, {}).get(reading.OTHER_TAGS, [])
+        notes = scorer.model.metadata.get(reading.KEY, {})
+        tags, units = (
+            [*scorer.columns, *notes.get(reading.OTHER_TAGS, [])],
+            notes.get(reading.UNITS),
+        )
         assets = fleet.assets if isinstance(scorer.model, sj.Fleet) else [""]
-        self._reader = Reader([*scorer.columns, *others], assets, options, scorer.modes)
+        self._reader = Reader(tags, assets, options, scorer.modes, units)
         pace = fleet._live.stream.last_time, fleet._live.fitted.models.clock.interval
         self._rows = Assembler(self._reader, len(scorer.columns), wait, *pace)
         _renumber(marks, fleet.assets, len(self._reader.tags))
@@ -72,6 +83,32 @@ class Source:
             scorer.modes.recall(json.loads(marks["feed.modes"].tobytes()))
         self._long = "long.latest" in marks
         self.changed = False
+        # What the feed began with, until some of it has been of use.
+        self._sample: str | None = ""
+
+    def _doubt(self, *, ended: bool = False) -> None:
+        """Say once, and plainly, that nothing in the feed can be used."""
+        skipped = sum(
+            self._tally.counts[reason] for reason in ("malformed", "unknown", "oversized")
+        )
+        if (
+            self._sample
+            and skipped
+            and (ended or skipped >= _IN_VAIN or self.clock > self._patience)
+        ):
+            options, tags = self._reader.options, quoted(self._scorer.columns)
+            whose = f", and an asset such as {self._reader.assets[0][:80]!r}" * bool(options.asset)
+            terminal.note(
+                f"Nothing in this feed could be used so far. It sent {self._sample}. The model "
+                f"expects values of {tags}{whose}, named in a row, a reading or a topic."
+            )
+            self._sample = None
+
+    def _heard(self, sample: bytes, topic: str | None = None) -> None:
+        if self._sample == "" and sample.strip():
+            where = "" if topic is None else f" on {topic[:120]!r}"
+            self._sample = f"{sample[:200].decode(errors='replace')!r}{where}"
+            self._patience = self.clock + _IN_VAIN
 
     def __iter__(self) -> Iterator[Chunk | None]:
         raise NotImplementedError
@@ -82,6 +119,8 @@ class Source:
             self._forget_modes()
             readings = self._reader.read(cells, decimal, self._tally.skip)
             self._rows.add(readings, self.clock, self._tally.skip)
+            self._sample = None if len(readings.tag) else self._sample
+        self._doubt()
         return self._rows.ready(self.clock)
 
     def _forget_modes(self) -> None:
@@ -106,6 +145,7 @@ class Source:
 
     def sum_up(self) -> None:
         """Write the last notes."""
+        self._doubt(ended=True)
 
 
 class Lines(Source):
@@ -128,11 +168,10 @@ class Lines(Source):
             self.clock += time.monotonic() - before
             if lines and not parser.is_long:
                 self._forget_modes()
+            self._heard(b"\n".join(lines[:2]))
             chunk, bad = parser.parse(lines) if lines else (None, [])
             for number, fault in bad:
-                self._tally.skip(
-                    "oversized" if fault == parser.TOO_LONG else "malformed", number, fault
-                )
+                self._tally.skip("oversized" if fault == TOO_LONG else "malformed", number, fault)
             if chunk is not None and len(chunk.row):
                 yield self._fresh(chunk)
             else:
@@ -149,12 +188,16 @@ class Lines(Source):
             warn("Without a time column, replayed rows are scored again.")
         if chunk.asset is not None:
             self._tally.counts["unknown"] += sum(a not in self._scorer.assets for a in chunk.asset)
+        if chunk.asset is None or not self._scorer.assets.isdisjoint(chunk.asset):
+            self._sample = None
+        self._doubt()
         return rows.select(chunk, fresh) if fresh.any() else None
 
     def marks(self) -> dict[str, np.ndarray]:
         return super().marks() | self._seen.marks()
 
     def sum_up(self) -> None:
+        super().sum_up()
         for count, noun in ((self._repeats, "rows"), (self._rows.repeats, "readings")):
             if count:
                 terminal.note(f"Skipped {count:,} {noun} that had been seen.")
@@ -174,7 +217,7 @@ class Messages(Source):
         if (options.time or "").lower() == "none":
             options = replace(options, time=None)
         super().__init__(scorer, options, wait, tally, replays=False)
-        self._journal, self._long = log, True
+        self._journal, self._long, self.backlog = log, True, 0.0
         self._decoder = Decoder(self._reader, wait, info.as_fleet(scorer.model)._attached)
 
     def attach(self, broker: "Broker", outbox: Outbox | None) -> None:
@@ -190,6 +233,12 @@ class Messages(Source):
             began = time.monotonic()
             if drained:
                 self.clock = max(self.clock, now)
+            nodes = self._decoder.nodes
+            if nodes.known:
+                self._rows.hold_values()
+                cells += nodes.due(self.clock)
+                self._broker.commands.extend(nodes.requests)
+                nodes.requests.clear()
             yield self._assembled(cells)
             pause = min(max(_GATHER, (time.monotonic() - began) / _SHARE_SCORING), 1) * drained
 
@@ -197,6 +246,7 @@ class Messages(Source):
         """The next messages' readings, and whether they are the last that have come."""
         cells: list[Cells] = []
         skip, decode, count, first = self._tally.skip, self._decoder.decode, 0, None
+        before = self._journal.position
         for moment, clock, messages in self._journal.bursts():
             self.changed, self.clock, first = True, max(self.clock, clock), first or clock
             for packet, flags, name, payload in messages:
@@ -206,13 +256,18 @@ class Messages(Source):
                     continue
                 if flags & journal.OVERSIZED:
                     source = f"a message on {topic[:120]!r}"
-                    skip("oversized", source, LineParser.TOO_LONG)
+                    skip("oversized", source, TOO_LONG)
                     continue
+                self._heard(payload, topic)
                 delivery = packet, bool(flags & journal.AGAIN), bool(flags & journal.RETAINED)
                 cells += decode(topic, payload, delivery, (moment, clock), skip)
             # A backlog is taken a second at a time, so that rows wait as they would have live.
             if max(count, len(cells)) >= _BATCH_READINGS or clock - first > 1:
+                self.backlog = time.time() - moment / 1e6
                 return cells, False
+        # Passing the end of a file lets the next save delete it.
+        self.changed |= self._journal.position != before
+        self.backlog = 0.0
         if self._journal.damaged:
             self._journal.damaged = 0
             self._tally.tell("Part of the journal is damaged, and its messages are lost.")

@@ -1,11 +1,12 @@
 """All that commands show. Text is printed as it is, never as markup or terminal control."""
 
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from shelljax.errors import DataWarning
+from shelljax.errors import DataWarning, InputError
 
 _UNLIMITED_WIDTH = _MOST_REMEMBERED = 10_000
 _said: list[set[str]] = []
@@ -19,7 +20,21 @@ def _safe(text: object) -> str:
 
 def say(*lines: str) -> None:
     """Print lines of a summary on standard output."""
-    print("\n".join(map(_safe, lines)), flush=True)
+    write(["\n".join(map(_safe, lines))])
+
+
+def write(lines: Iterable[str]) -> None:
+    """Print lines as they are. A short write to a pipe is atomic, so a kill leaves no half line."""
+    try:
+        for line in lines:
+            sys.stdout.write(line + "\n")
+            sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        # Python would try to flush the rest once more at its exit, and fail with a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise InputError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
 def note(line: str) -> None:

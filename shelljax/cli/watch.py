@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-import shutil
+import secrets
 import signal
 import socket
 import tempfile
@@ -90,9 +90,13 @@ def watch(
         link = None
         if address and log:
             from shelljax.live.broker import Broker
+            from shelljax.live.filters import Filters
 
-            session = _session(loaded, state, broker.get("client_id")) if topics else None
-            link = Broker(address, session, topics, log, outbox, MAX_LINE_BYTES, tally.tell)
+            session = _session(loaded, state if topics else None, broker)
+            notes = loaded.metadata.get(checkpoint.KEY, {}) if topics else {}
+            filters = Filters(topics, notes.get("topics", []))
+            notes["topics"] = [*filters.wanted, *filters.stale]
+            link = Broker(address, *session, filters, log, outbox, MAX_LINE_BYTES, tally.tell)
             running.broker = link
         if metrics:
             from shelljax.live.metrics import served
@@ -119,6 +123,9 @@ def watch(
         running.run(stops)
         if link:
             link.stop()
+            # An old filter is remembered until the broker has let go of it.
+            if notes["topics"] != (now := [*filters.wanted, *filters.stale]):
+                notes["topics"], source.changed = now, True
         if source.changed or (outbox is not None and state):
             running.save()
         if outbox and not state and (lost := len(outbox.events())):
@@ -131,7 +138,7 @@ def _require(flag: str, given: object, module: str) -> None:
     if given and not find_spec(module):
         raise InputError(
             f"{flag} needs the extra shelljax[live]. Install it from a clone with: pip install "
-            "'.[live]', or add its parts: pip install paho-mqtt prometheus-client"
+            "'.[live]', or add its parts: pip install paho-mqtt prometheus-client protobuf"
         )
 
 
@@ -162,27 +169,43 @@ def _journal(stack: ExitStack, state: Path | None, marks: dict[str, Any]) -> Any
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="shelljax-")))
     else:
         folder = Path(f"{os.path.realpath(state)}.journal")
-        if "feed.journal" not in marks:
-            shutil.rmtree(folder, ignore_errors=True)
-    position = marks["feed.journal"].tolist() if state and "feed.journal" in marks else (0, 0)
-    log = Journal(folder, position, durable=state is not None)
+    known = state is not None and "feed.journal" in marks
+    log = Journal(folder, marks["feed.journal"].tolist() if known else (0, 0), state)
     stack.callback(log.close)
+    if known and log.missing:
+        terminal.note(
+            f"The journal {folder} is gone, or a part of it. Any messages that it took in after "
+            "the state's last save are lost."
+        )
+    elif not known and log.size:
+        terminal.note(
+            f"The journal {folder} has outlived its state. Its messages are scored now, and some "
+            "of their lines may come a second time."
+        )
     return log
 
 
-def _session(model: "sj.Monitor | sj.Fleet", state: Path | None, given: str | None) -> str | None:
-    """The client's id. A state remembers it, and a new state in the same place gets the same."""
+def _session(model: Any, state: Path | None, flags: dict[str, Any]) -> tuple[str, bool]:
+    """The client's id, and whether its session lasts.
+
+    A state remembers the id, and a new state in the same place gets the same. Even a passing id
+    lasts over reconnections, so that the will of an old connection cannot outlive a new one.
+    """
     from shelljax.cli import checkpoint
 
-    if state is None:
-        terminal.note("Without --state, messages that come while the watch is down are lost.")
-        return given
-    place = os.fsencode(f"{socket.gethostname()} {os.path.realpath(state)}")
-    notes = model.metadata[checkpoint.KEY]
     # Every broker must take 23 letters and digits.
-    made = "shelljax" + hashlib.sha256(place).hexdigest()[:15]
+    given, subscribes = flags.get("client_id"), "topic" in flags
+    if state is None:
+        if subscribes:
+            terminal.note("Without --state, messages that come while the watch is down are lost.")
+        return given or "shelljax" + secrets.token_hex(8)[:15], bool(given and subscribes)
+    place = os.fsencode(f"{socket.gethostname()} {os.path.realpath(state)}")
+    notes, made = (
+        model.metadata[checkpoint.KEY],
+        "shelljax" + hashlib.sha256(place).hexdigest()[:15],
+    )
     notes["client_id"] = given or notes.get("client_id", made)
-    return str(notes["client_id"])
+    return str(notes["client_id"]), True
 
 
 @contextmanager

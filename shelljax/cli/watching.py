@@ -2,11 +2,10 @@
 
 import json
 import math
-import sys
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -55,6 +54,9 @@ class Watch:
     rows: int = 0
     lag: float = math.nan
     saved_at: float = math.nan
+    # On the monotonic clock: the loop's last turn, and the first change that is not saved.
+    turned: float = field(default_factory=time.monotonic)
+    unsaved_since: float = math.nan
 
     def run(self, stops: Sequence[int]) -> None:
         """Until the source ends, or there is something in `stops`."""
@@ -62,6 +64,9 @@ class Watch:
         for chunk in self.source:
             self._take(chunk)
             self._report()
+            self.turned = time.monotonic()
+            if self.source.changed and math.isnan(self.unsaved_since):
+                self.unsaved_since = self.turned
             while self._held_up() and not stops:
                 time.sleep(0.1)
             if stops:
@@ -88,8 +93,13 @@ class Watch:
 
     def totals(self) -> dict[str, float]:
         """The metrics that are not by asset, NaN where there is none."""
+        now = time.monotonic()
+        unsaved = 0 if math.isnan(self.unsaved_since) else now - self.unsaved_since
         return {
             "rows": self.rows,
+            "loop_age_seconds": now - self.turned,
+            "backlog_seconds": self.source.backlog,
+            "unsaved_seconds": unsaved if self.state else math.nan,
             "lag_seconds": self.lag,
             "last_save_timestamp_seconds": self.saved_at,
             "broker_connected": self.broker.connected if self.broker else math.nan,
@@ -105,6 +115,7 @@ class Watch:
             self.scorer.model.save(self.state)
             self.saved_at = time.time()
         self.source.saved()
+        self.unsaved_since = math.nan
         self.source.changed = False
 
     def _answer(self, request: dict[str, Any]) -> str:
@@ -133,7 +144,7 @@ class Watch:
             self.scorer.warn_of_unknown()
             telling = self.events or self.outbox is not None
             told = _lines(_events(scored, self.least)) if telling else []
-            _write(told if self.events else _rows(scored))
+            terminal.write(told if self.events else _rows(scored))
             for line in told if self.outbox is not None else ():
                 self.outbox.event(line)  # type: ignore[union-attr]
             self.rows += sum(map(len, scored.positions.values()))
@@ -153,7 +164,7 @@ class Watch:
             quiet = f"has gone silent: no row for over {board.patience[assets].min():,.0f} s"
             self.tally.tell(f"{who} {quiet if kind == 'silent' else 'is heard again'}.")
             if self.silences:
-                _write(_lines([{"event": kind, "asset": name} for name in names]))
+                terminal.write(_lines([{"event": kind, "asset": name} for name in names]))
         for asset, reason in board.gone_stale():
             self.tally.tell(info.stale_line(asset, reason))
         for asset, status in board.changes() if self.outbox is not None else ():
@@ -242,10 +253,3 @@ def _rows(scored: Scored) -> list[str]:
     numbers = pl.col(pl.Float32)
     frame = scored.frame(numbered=True).with_columns(pl.when(numbers.is_finite()).then(numbers))
     return [_ENCODER.encode(row) for row in frame.to_dicts()]
-
-
-def _write(lines: list[str]) -> None:
-    for line in lines:
-        # A short write to a pipe is atomic, so a kill does not leave half a line.
-        sys.stdout.write(line + "\n")
-        sys.stdout.flush()

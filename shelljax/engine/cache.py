@@ -8,6 +8,7 @@ import hashlib
 import os
 import pickle
 import platform
+import stat
 import sys
 import threading
 import zlib
@@ -50,12 +51,31 @@ def folder() -> Path | None:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "shelljax"
 
 
+def _has_others(group: int) -> bool:
+    """Whether a group may hold anyone else. Many systems give each user a group of their own."""
+    import grp
+    import pwd
+
+    with suppress(KeyError):
+        name, found = pwd.getpwuid(os.getuid()).pw_name, grp.getgrgid(group)
+        return found.gr_name != name or bool(set(found.gr_mem) - {name})
+    return True
+
+
 def _is_ours(path: Path) -> bool:
-    """Entries are executed, so nobody else may be able to write them."""
-    status = path.stat()
-    return not hasattr(os, "getuid") or (
-        status.st_uid == os.getuid() and not status.st_mode & 0o022
-    )
+    """Entries are executed, so nobody else may be able to write them, or any folder above them."""
+    path = path.resolve()
+    if not hasattr(os, "getuid"):
+        # Windows has no such bits to read, and keeps a user's profile from all others.
+        return path.is_relative_to(Path.home().resolve())
+    if (status := path.stat()).st_uid != os.getuid() or status.st_mode & 0o022:
+        return False
+    for status in (folder.stat() for folder in path.parents):
+        shared = status.st_mode & 0o002 or (status.st_mode & 0o020 and _has_others(status.st_gid))
+        # In a sticky folder, such as /tmp, only an entry's owner can replace it.
+        if status.st_uid not in (0, os.getuid()) or (shared and not status.st_mode & stat.S_ISVTX):
+            return False
+    return True
 
 
 def _processor() -> str:
@@ -93,7 +113,8 @@ def _path(name: str, devices: Sequence[Any]) -> Path | None:
     hardware = [(one.id, one.device_kind, one.client.platform_version) for one in devices]
     flags = [os.environ.get(flag) for flag in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
     key = _INSTALLATION + repr((name, hardware, flags, os.cpu_count())).encode()
-    return home / (hashlib.sha256(key).hexdigest() + _SUFFIX)
+    # Links are followed once, so that what is checked is what is read.
+    return home.resolve() / (hashlib.sha256(key).hexdigest() + _SUFFIX)
 
 
 class Entry(NamedTuple):

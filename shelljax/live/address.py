@@ -1,6 +1,7 @@
 """Where a broker is and how to log in, checked before anything connects."""
 
 import os
+import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -78,6 +79,17 @@ def _context(ca_file: Path | None, cert_file: Path | None, insecure: bool) -> ss
     if insecure:
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     return context
+
+
+def distrusted(address: Address, cause: str) -> InputError:
+    """The error for a broker's certificate that fails verification."""
+    remedy = "Give its authority in --ca-file."
+    if re.search(r"(?i)key usage|key identifier|basic constraints", cause):
+        remedy = (
+            "Python 3.13 and later require that extension. Make the certificates again, and give "
+            "the authority's `-addext keyUsage=critical,keyCertSign,cRLSign`."
+        )
+    return InputError(f"The certificate of {address} is not trusted: {cause}. {remedy}")
 
 
 def check_topic(flag: str, topic: str, *, wildcards: bool) -> None:

@@ -6,72 +6,107 @@ scoring takes. It alone calls the client, and no acknowledgement can stray into 
 """
 
 import random
+import re
 import ssl
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 from paho.mqtt import client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from shelljax.errors import InputError
 from shelljax.live import journal
-from shelljax.live.address import PASSWORD, Address
+from shelljax.live.address import PASSWORD, Address, distrusted
+from shelljax.live.filters import Filters
 from shelljax.live.outbox import Letter, Outbox
 
 _KEEP_ALIVE, _POLL = 30, 0.05
 # Seconds between tries to connect, which double from the first to the second.
 _BACK_OFF = 0.25, 30.0
+# Seconds between tries to write to a full journal, and to publish what was refused.
+_RETRY_JOURNAL, _RETRY_PUBLISH = 0.5, 10.0
 # One sync of the disk serves at most this many messages, or bytes.
-_BURST, _BURST_BYTES = 2000, 2**22
-# Past this much journal, messages are left with the broker.
-_MOST_JOURNAL = 2**30
-_MOST_SENT = 100
+_BURST, _BURST_BYTES = 2000, 2**18
+# Messages that the journal has no room for wait in memory, up to this many bytes.
+_MOST_HELD = 2**26
+_MOST_SENT, _FOR_EVER = 100, 2**32 - 1
+# What TLS says when the broker wants a certificate, and has had none or one that it does not trust.
+_NO_CERTIFICATE = re.compile(r"(?i)alert.(certificate|bad.cert|unknown.ca|handshake.fail)")
 
 
 class Broker:
-    """`clock` counts the seconds in which messages could have come. `failure` ends the watch."""
+    """`clock` counts the seconds in which messages could have come. `failure` ends the watch.
+
+    `commands` takes topics and payloads to be published once, if there is a connection.
+    """
 
     def __init__(
         self,
         address: Address,
-        session: str | None,
-        topics: Sequence[str],
+        name: str,
+        lasting: bool,
+        filters: Filters,
         log: journal.Journal,
         outbox: Outbox | None,
         largest: int,
         note: Callable[[str], None],
     ) -> None:
-        """With a `session`, which is the client's id, the broker keeps messages meanwhile."""
-        self._address, self._topics, self._journal, self._outbox = address, topics, log, outbox
+        """`name` is the client's id. The broker keeps a `lasting` session's messages."""
+        self._address, self._name, self._lasting = address, name, lasting
+        self.filters, self._journal, self._outbox = filters, log, outbox
         self._largest, self._note = largest, note
         self.clock, self.connected = 0.0, False
+        self.commands: deque[tuple[str, bytes]] = deque(maxlen=10_000)
         self.failure: BaseException | None = None
         self.settled, self._stop = threading.Event(), threading.Event()
-        self._burst: list[journal.Message] = []
-        self._owed: list[int] = []
+        # Each message that is not in the journal yet, or None if unwanted; the id to acknowledge.
+        self._held: list[tuple[journal.Message | None, int | None]] = []
         self._bytes, self._subscribed, self._ever = 0, False, False
-        self._trouble = ""
+        self._asked: dict[int, str] = {}
+        self._refusals: set[str] = set()
+        self._trouble, self._window, self._full_until = "", _MOST_SENT, 0.0
+        # Only MQTT 5 tells of a refused publication, or which filter a message came for. Where
+        # neither matters 3.1.1 is taken, whose messages paho reads faster.
+        self._use(five=outbox is not None or len(filters.wanted) > 1)
+        self._thread = threading.Thread(target=self._run, name="shelljax-mqtt", daemon=True)
+
+    def _use(self, *, five: bool) -> None:
+        """Make a client for this version of the protocol."""
+        self._five, address, outbox = five, self._address, self._outbox
         self._client = client = mqtt.Client(
             CallbackAPIVersion.VERSION2,
-            session or "",
-            clean_session=session is None,
+            self._name,
+            clean_session=None if five else not self._lasting,
+            protocol=mqtt.MQTTv5 if five else mqtt.MQTTv311,
             reconnect_on_failure=False,
             manual_ack=True,
         )
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.on_message = self._on_message
+        client.on_message, client.on_log = self._on_message, self._on_log
+        client.on_unsubscribe = lambda *_: self.filters.stale.clear()
         client.max_inflight_messages_set(0)
         if address.user:
             client.username_pw_set(address.user, address.password)  # type: ignore[arg-type]
         if address.tls:
             client.tls_set_context(address.tls)
         if outbox is not None:
-            client.on_publish = lambda _, __, packet, *___: outbox.acknowledged(packet)
+            client.on_publish = self._on_publish
             will = outbox.presence(False)
             client.will_set(will.topic, will.payload, 1, True)
-        self._thread = threading.Thread(target=self._run, name="shelljax-mqtt", daemon=True)
+
+    def _connect(self) -> None:
+        more: dict[str, Any] = {}
+        if self._five:
+            wishes = Properties(PacketTypes.CONNECT)
+            wishes.SessionExpiryInterval, wishes.ReceiveMaximum = _FOR_EVER * self._lasting, _BURST
+            more = {"clean_start": not self._lasting, "properties": wishes}
+        self._client.connect(self._address.host, self._address.port, _KEEP_ALIVE, **more)
 
     def start(self, grace: float) -> None:
         """Connect. After a break the clock stands for `grace` seconds, while senders return."""
@@ -83,52 +118,97 @@ class Broker:
         self._stop.set()
         self._thread.join(10)
 
-    def _on_connect(self, client: mqtt.Client, _: Any, flags: Any, reason: Any, __: Any) -> None:
+    def _on_log(self, _: mqtt.Client, __: Any, ___: int, text: str) -> None:
+        """Under TLS 1.3 a refusal comes after the handshake, where paho only logs it."""
+        if _NO_CERTIFICATE.search(text):
+            self._refuse_certificate()
+
+    def _refuse_certificate(self) -> None:
+        self.failure = InputError(
+            f"{self._address} wants a client certificate that it trusts, or other ciphers. "
+            "Give the certificate and its key in --cert-file."
+        )
+        self._stop.set()
+
+    def _on_connect(self, client: mqtt.Client, _: Any, flags: Any, reason: Any, terms: Any) -> None:
         if reason.is_failure:
-            refusal = f"{self._address} refused the connection: {str(reason).lower()}."
-            if not self._ever and "unavailable" not in refusal:
-                raise InputError(f"{refusal} Check the user in --mqtt, and {PASSWORD}.")
-            raise ConnectionError(str(reason).lower())
+            cause = str(reason).lower()
+            passing = any(word in cause for word in ("unavailable", "busy", "protocol", "exceeded"))
+            if self._ever or passing:
+                raise ConnectionError(cause)
+            remedy = f"Check the user in --mqtt, {PASSWORD}, and --client-id."
+            remedy = "Give another --client-id." if "identifier" in cause else remedy
+            raise InputError(f"{self._address} refused the connection: {cause}. {remedy}")
         pause = self._grace * (self._ever or flags.session_present)
         self._counts_from, self.connected, self._ever = time.monotonic() + pause, True, True
+        client.on_log = None
+        # The broker takes only so many at a time, of which one may be the farewell.
+        most = 1 if self._refusals else _MOST_SENT
+        self._window = max(min(getattr(terms, "ReceiveMaximum", 2**16) - 1, most), 1)
         if self._trouble:
             self._note(f"Connected to {self._address}.")
         self._trouble = ""
         if self._subscribed and not flags.session_present:
             self._note("The broker has forgotten this subscription, and with it any messages.")
         # Subscribing again would bring the retained messages again.
-        if self._topics and not (self._subscribed and flags.session_present):
-            self._subscribed = False
-            client.subscribe([(topic, 1) for topic in self._topics])
+        if self.filters.wanted and not (self._subscribed and flags.session_present):
+            self._subscribe(self._five and getattr(terms, "SubscriptionIdentifierAvailable", True))
         else:
             self.settled.set()
+        if self.filters.stale:
+            client.unsubscribe(self.filters.stale)
         if self._outbox is not None:
-            self._publish(self._outbox.presence(True))
+            self._outbox.connected()
 
-    def _on_subscribe(self, _: mqtt.Client, __: Any, ___: int, granted: Any, ____: Any) -> None:
-        for topic, code in zip(self._topics, granted, strict=False):
-            if code.is_failure:
-                raise InputError(f"{self._address} refused the subscription to {topic!r}.")
-            if code.value == 0:
-                self._note(f"The broker gives {topic!r} at QoS 0 only, so messages can be lost.")
-        self._subscribed = True
-        self.settled.set()
+    def _subscribe(self, numbered: bool) -> None:
+        self._subscribed, self._asked = False, {}
+        for topic, number in self.filters.numbers.items():
+            label = None
+            if numbered:
+                label = Properties(PacketTypes.SUBSCRIBE)
+                label.SubscriptionIdentifier = number
+            self._asked[self._client.subscribe(topic, 1, properties=label)[1] or 0] = topic
+
+    def _on_subscribe(self, _: mqtt.Client, __: Any, packet: int, granted: Any, ___: Any) -> None:
+        topic = self._asked.pop(packet, "")
+        if granted[0].is_failure:
+            raise InputError(f"{self._address} refused the subscription to {topic!r}.")
+        if granted[0].value == 0:
+            self._note(f"The broker gives {topic!r} at QoS 0 only, so messages can be lost.")
+        if not self._asked:
+            self._subscribed = True
+            self.settled.set()
 
     def _on_message(self, _: mqtt.Client, __: Any, message: mqtt.MQTTMessage) -> None:
-        flags, payload = (
-            journal.AGAIN * message.dup + journal.RETAINED * message.retain,
-            message.payload,
-        )
+        flags = journal.AGAIN * message.dup + journal.RETAINED * message.retain
+        payload, kept = message.payload, None
         if len(payload) > self._largest:
             flags, payload = flags | journal.OVERSIZED, b""
         try:
-            topic = message.topic.encode()
+            topic = message.topic
         except UnicodeDecodeError:
-            topic = b""
-        self._burst.append(journal.Message(message.mid, flags, topic, bytes(payload)))
-        self._bytes += len(topic) + len(payload)
-        if message.qos:
-            self._owed.append(message.mid)
+            topic = ""
+        if self.filters.takes(topic, getattr(message.properties, "SubscriptionIdentifier", ())):
+            kept = journal.Message(message.mid, flags, topic.encode(), bytes(payload))
+        if self._bytes > _MOST_HELD and not message.qos:
+            self._complain("The journal is full, so messages at QoS 0 are being lost.")
+        elif kept or message.qos:
+            self._held.append((kept, message.mid if message.qos else None))
+            self._bytes += _size(kept)
+
+    def _on_publish(self, _: mqtt.Client, __: Any, packet: int, reason: Any, ___: Any) -> None:
+        assert self._outbox is not None
+        if not reason.is_failure:
+            self._outbox.acknowledged(packet)
+            return
+        # Some brokers hang up on each refusal, and paho would send the rest again at once.
+        self._window = 1
+        if (topic := self._outbox.refused(packet)) and topic not in self._refusals:
+            self._refusals.add(topic)
+            self._note(
+                f"{self._address} refused a message on {topic!r}: {str(reason).lower()}. "
+                "It is kept and tried again. Check the broker's access rules."
+            )
 
     def _publish(self, letter: Letter) -> int:
         return self._client.publish(letter.topic, letter.payload, 1, letter.retain).mid
@@ -143,18 +223,11 @@ class Broker:
         try:
             while not self._stop.is_set():
                 began = time.monotonic()
-                try:
-                    self._client.connect(self._address.host, self._address.port, _KEEP_ALIVE)
-                    self._serve()
-                except OSError as error:
-                    if isinstance(error, ssl.SSLCertVerificationError) and not self._ever:
-                        raise InputError(
-                            f"The certificate of {self._address} is not trusted: "
-                            f"{error.verify_message}. Give its authority in --ca-file."
-                        ) from None
-                    self._complain(f"No connection to {self._address}: {error.strerror or error}.")
-                self.connected = False
-                self._owed.clear()
+                if not self._try() and self._five:
+                    # A broker that lacks MQTT 5 says so, or just hangs up.
+                    self._use(five=False)
+                    if not self._try():
+                        self._use(five=True)
                 self.settled.set()
                 # A connection that is dropped at once, as by a twin of this client, is no success.
                 pause = (
@@ -167,20 +240,32 @@ class Broker:
             self.connected = False
             self.settled.set()
 
+    def _try(self) -> bool:
+        """Connect and serve. False if the broker answered, but has never yet taken this client."""
+        reached = False
+        try:
+            self._connect()
+            reached = True
+            self._serve()
+        except OSError as error:
+            if isinstance(error, ssl.SSLCertVerificationError) and not self._ever:
+                raise distrusted(self._address, error.verify_message) from None
+            if not self._ever and _NO_CERTIFICATE.search(str(error)):
+                self._refuse_certificate()
+            elif not (reached and self._five and not self._ever) and not self._stop.is_set():
+                self._complain(f"No connection to {self._address}: {error.strerror or error}.")
+        self.connected = False
+        self._held = [(message, None) for message, _ in self._held]
+        return self._ever or not reached or self._stop.is_set()
+
     def _serve(self) -> None:
-        """Until the connection breaks, or the watch stops."""
-        client, before = self._client, time.monotonic()
+        """Until the connection breaks, or the watch stops. A full journal stops only the intake."""
+        client, before, retried = self._client, time.monotonic(), time.monotonic()
         while not self._stop.is_set():
-            if self._burst or self._journal.size > _MOST_JOURNAL:
-                # Nothing more is read until there is room.
-                self._stop.wait(1)
-                code = client.loop_misc()
-            else:
-                code = client.loop(_POLL)
-            count = 0
+            code, count = client.loop(_POLL), 0
             while (
                 not code
-                and count < (count := len(self._burst)) < _BURST
+                and count < (count := len(self._held)) < _BURST
                 and self._bytes < _BURST_BYTES
             ):
                 code = client.loop_read()
@@ -188,30 +273,44 @@ class Broker:
             if code:
                 raise ConnectionError("it was lost" if self.connected else "it was closed at once")
             now = time.monotonic()
-            if self.connected and now > self._counts_from and now - before < 1:
+            # While messages are held back, a row's other tags could not have come.
+            if self.connected and now > self._counts_from and now - before < 1 and not self._held:
                 self.clock += now - before
             before = now
+            while self.connected and self.commands:
+                client.publish(*self.commands.popleft())
             if self.connected and self._outbox:
-                self._outbox.hand_over(self._publish, _MOST_SENT)
+                if now - retried > _RETRY_PUBLISH:
+                    retried = now
+                    self._outbox.retry()
+                self._outbox.hand_over(self._publish, self._window)
         self._leave()
 
     def _commit(self, *, acknowledge: bool) -> None:
-        if not self._burst:
-            return None
-        try:
-            self._journal.append(journal.Burst(time.time_ns() // 1000, self.clock, self._burst))
-        except OSError as error:
-            return self._complain(f"The journal cannot be written: {error.strerror or error}.")
-        for packet in self._owed if acknowledge else ():
-            self._client.ack(packet, 1)
-        self._burst, self._owed, self._bytes = [], [], 0
-        return None
+        """Write the messages that are held to the journal, as far as it has room."""
+        while self._held and time.monotonic() >= self._full_until:
+            totals = accumulate(_size(message) for message, _ in self._held[: _BURST - 1])
+            part = self._held[: 1 + sum(total < _BURST_BYTES for total in totals)]
+            try:
+                if messages := [message for message, _ in part if message]:
+                    self._journal.append(
+                        journal.Burst(time.time_ns() // 1000, self.clock, messages)
+                    )
+            except OSError as error:
+                self._full_until = time.monotonic() + _RETRY_JOURNAL
+                self._complain(f"The journal cannot be written: {error.strerror or error}.")
+                return
+            for message, packet in part:
+                self._bytes -= _size(message)
+                if acknowledge and packet is not None:
+                    self._client.ack(packet, 1)
+            del self._held[: len(part)]
 
     def _leave(self) -> None:
         client, outbox, deadline = self._client, self._outbox, time.monotonic() + 5
         if self.connected and outbox is not None:
-            while outbox and time.monotonic() < deadline:
-                outbox.hand_over(self._publish, _MOST_SENT)
+            while outbox.busy and time.monotonic() < deadline:
+                outbox.hand_over(self._publish, self._window)
                 if client.loop(_POLL):
                     return
                 self._commit(acknowledge=True)
@@ -222,3 +321,7 @@ class Broker:
                     return
                 self._commit(acknowledge=True)
         client.disconnect()
+
+
+def _size(message: journal.Message | None) -> int:
+    return len(message.topic) + len(message.payload) if message else 0

@@ -5,6 +5,7 @@ each its length and CRC-32, its times, and its messages. A torn burst was never 
 """
 
 import os
+import shutil
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
@@ -12,10 +13,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+import numpy as np
+
 from shelljax import _atomic
 
 _FRAME, _TIMES, _MESSAGE = struct.Struct("<II"), struct.Struct("<qd"), struct.Struct("<HBHI")
-_FILE_BYTES = 2**22
+_FILE_BYTES, _LONGEST = 2**22, 2**24
+# Past this much, messages are left with the broker.
+_MOST_BYTES = 2**30
+# What a state can gain by its digests of messages, and by its events and waiting rows.
+_DIGEST_BYTES, _SPARE_BYTES = 2**21, 2**19
 AGAIN, RETAINED, OVERSIZED = 1, 2, 4
 
 
@@ -45,17 +52,50 @@ def _messages(content: bytes) -> Iterator[Message]:
         yield Message(packet, flags, content[start : start + topic], content[start + topic : at])
 
 
-class Journal:
-    """Numbered files in a folder. A `position` is a file's number and an offset in it."""
+def _intact(data: bytes, at: int) -> int | None:
+    """Where the burst that begins at this offset ends, if it is whole."""
+    if at + _FRAME.size + _TIMES.size <= len(data):
+        (size, checksum), start = _FRAME.unpack_from(data, at), at + _FRAME.size
+        fits = _TIMES.size <= size <= len(data) - start
+        if fits and zlib.crc32(memoryview(data)[start : start + size]) == checksum:
+            return start + size
+    return None
 
-    def __init__(self, folder: Path, position: Sequence[int], *, durable: bool) -> None:
-        self._folder, self._durable = folder, durable
+
+def _salvaged(data: bytes) -> tuple[bytes | None, int, bool]:
+    """From a broken burst on: its content, where the next begins, and whether messages are lost.
+
+    There is content if only its length is wrong. A burst that is torn at the end loses nothing.
+    """
+    words = np.lib.stride_tricks.sliding_window_view(np.frombuffer(data.ljust(4), np.uint8), 4)
+    sizes = words.copy().view("<u4")[:, 0]
+    starts = np.flatnonzero((sizes >= _TIMES.size) & (sizes <= len(data) - np.arange(len(sizes))))
+    stop = next((at for at in starts.tolist() if at and _intact(data, at)), len(data))
+    if stop < _FRAME.size + _TIMES.size:
+        return None, stop, stop < len(data)
+    (size, checksum), content = _FRAME.unpack_from(data), data[_FRAME.size : stop]
+    if zlib.crc32(content) == checksum:
+        return content, stop, False
+    return None, stop, stop < len(data) or 0 < size <= len(content)
+
+
+class Journal:
+    """Numbered files in a folder. A `position` is a file's number and an offset in it.
+
+    The journal leaves room on its disk for the `state` to be saved, without which it could never be
+    trimmed. Without a state it need not outlast a crash. `damaged` counts the places with a loss.
+    """
+
+    def __init__(self, folder: Path, position: Sequence[int], state: Path | None) -> None:
+        self._folder, self._state = folder, state
+        self.position, self.damaged = (position[0], position[1]), 0
+        # Whether it has lost what a state expects of it.
+        self.missing = not (self._path(position[0]) if position[1] else folder).exists()
         with _atomic.blaming(folder):
             folder.mkdir(exist_ok=True)
-        self.position, self.damaged = (position[0], position[1]), 0
         self._file: BinaryIO | None = None
-        self._end = max([position[0], *self._numbers()]) + 1, 0
-        self._oldest = position[0]
+        self._sizes = {number: self._path(number).stat().st_size for number in self._numbers()}
+        self._end = max([position[0], *self._sizes]) + 1, 0
 
     def _numbers(self) -> list[int]:
         return [int(path.stem) for path in self._folder.glob("*.log") if path.stem.isdecimal()]
@@ -65,8 +105,18 @@ class Journal:
 
     @property
     def size(self) -> int:
-        """About how many bytes no saved state holds yet."""
-        return (self._end[0] - self._oldest) * _FILE_BYTES
+        """The bytes in its files."""
+        return sum(self._sizes.copy().values())
+
+    def _has_room(self, more: int) -> bool:
+        if not (held := self.size):
+            return True
+        if held > _MOST_BYTES or not self._state:
+            return held <= _MOST_BYTES
+        # A save writes a whole new state beside the old. That grows by a digest for each message.
+        size = self._state.stat().st_size if self._state.exists() else 0
+        needed = size + size // 4 + min(held // 3, _DIGEST_BYTES) + _SPARE_BYTES
+        return shutil.disk_usage(self._folder).free - more > needed
 
     def append(self, burst: Burst) -> None:
         """Return once the burst would survive a crash, or raise OSError."""
@@ -76,21 +126,39 @@ class Journal:
         content = b"".join(parts)
         framed = _FRAME.pack(len(content), zlib.crc32(content)) + content
         number, offset = self._end
+        try:
+            if not self._has_room(len(framed)):
+                raise OSError("it is full")
+            self._write(framed)
+        except OSError:
+            # Only a file that is finished can be trimmed.
+            if offset:
+                self._finish()
+            raise
+        self._sizes[number] = offset + len(framed)
+        self._end = number, self._sizes[number]
+        if self._sizes[number] >= _FILE_BYTES:
+            self._finish()
+
+    def _write(self, framed: bytes) -> None:
+        number, offset = self._end
         if self._file is None:
             self._file = self._path(number).open("wb", buffering=0)
             _atomic.sync_folder(self._folder)
             _atomic.sync_folder(self._folder.parent)
-        # After a failure, the next try writes over whatever part got through.
         self._file.seek(offset)
-        if self._file.write(framed) != len(framed):
-            raise OSError("the disk is full")
-        if self._durable:
-            getattr(os, "fdatasync", os.fsync)(self._file.fileno())
-        if offset + len(framed) < _FILE_BYTES:
-            self._end = number, offset + len(framed)
-        else:
-            self.close()
-            self._end = number + 1, 0
+        try:
+            if self._file.write(framed) != len(framed):
+                raise OSError("the disk is full")
+            if self._state:
+                _atomic.sync(self._file.fileno(), getattr(os, "fdatasync", None))
+        except OSError:
+            self._file.truncate(offset)
+            raise
+
+    def _finish(self) -> None:
+        self.close()
+        self._end = self._end[0] + 1, 0
 
     def bursts(self) -> Iterator[Burst]:
         """What has been appended past `position`, which moves past each as it is given."""
@@ -98,25 +166,34 @@ class Journal:
         while self.position < end:
             number, offset = self.position
             with suppress(FileNotFoundError), self._path(number).open("rb") as file:
-                file.seek(offset)
-                while self.position < end and len(frame := file.read(_FRAME.size)) == _FRAME.size:
-                    size, checksum = _FRAME.unpack(frame)
-                    content = file.read(min(size, 4 * _FILE_BYTES))
-                    if len(content) < _TIMES.size or zlib.crc32(content) != checksum:
-                        self.damaged += bool(file.read(1))
-                        break
-                    self.position = number, file.tell()
-                    time, clock = _TIMES.unpack_from(content)
-                    yield Burst(time, clock, list(_messages(content)))
-            self.position = min((number + 1, 0), end)
+                while self.position < end and (content := self._next(file, offset)) is not None:
+                    self.position = number, (offset := file.tell())
+                    if content:
+                        time, clock = _TIMES.unpack_from(content)
+                        yield Burst(time, clock, list(_messages(content)))
+            later = (one for one in self._sizes.copy() if one > number)
+            self.position = min((min(later, default=end[0] + 1), 0), end)
+
+    def _next(self, file: BinaryIO, offset: int) -> bytes | None:
+        """The content of the burst at this offset: empty if that is broken, and None at the end."""
+        file.seek(offset)
+        if not (data := file.read(_FRAME.size)):
+            return None
+        data += file.read(min(int.from_bytes(data[:4], "little"), _LONGEST))
+        if _intact(data, 0):
+            return data[_FRAME.size :]
+        content, stop, lost = _salvaged(data + file.read(_LONGEST))
+        self.damaged += lost
+        file.seek(offset + stop)
+        return content or b""
 
     def last_clock(self) -> float:
         """The feed's clock at the last burst that is still to be read, or 0."""
-        position = self.position
+        before = self.position, self.damaged
         try:
             return max((burst.clock for burst in self.bursts()), default=0.0)
         finally:
-            self.position = position
+            self.position, self.damaged = before
 
     def trim(self) -> None:
         """Delete the files before `position`, once a saved state holds that."""
@@ -124,7 +201,7 @@ class Journal:
             if number < self.position[0]:
                 with suppress(OSError):
                     self._path(number).unlink()
-        self._oldest = self.position[0]
+                    self._sizes.pop(number, None)
 
     def close(self) -> None:
         """Let go of the file that is being written."""

@@ -32,6 +32,9 @@ class _Figures(Collector):
         yield skipped
         for name, text in (
             ("lag_seconds", "How old the newest row was when it was scored."),
+            ("backlog_seconds", "How long ago the messages that are being scored came."),
+            ("loop_age_seconds", "How long ago the watch last turned to its feed."),
+            ("unsaved_seconds", "How long the oldest change has waited to be saved."),
             ("last_save_timestamp_seconds", "When the state was last saved."),
             ("broker_connected", "1 while the broker is connected."),
         ):

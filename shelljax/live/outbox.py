@@ -32,12 +32,21 @@ class Outbox:
     def __init__(self, topic: str, events: Iterable[str] = ()) -> None:
         self.topic, self._lock, self._numbers = topic.rstrip("/"), threading.Lock(), count()
         self._waiting: dict[object, Letter] = {}
-        self._sent: dict[int, Letter] = {}
+        self._sent: dict[int, tuple[object, Letter]] = {}
+        self._statuses: dict[object, Letter] = {}
+        # What the broker has refused, and all events behind a refused one, until they are retried.
+        self._refused: dict[object, Letter] = {}
+        self._blocked = False
         for payload in events:
             self.event(payload)
 
     def __len__(self) -> int:
-        return len(self._waiting) + len(self._sent)
+        return len(self._waiting) + len(self._sent) + len(self._refused)
+
+    @property
+    def busy(self) -> bool:
+        """Whether anything waits that the broker has not refused."""
+        return bool(self._waiting or self._sent)
 
     def presence(self, online: bool) -> Letter:
         """Whether the retained statuses are being kept up."""
@@ -51,19 +60,29 @@ class Outbox:
     def event(self, payload: str) -> None:
         """Queue an event's JSON."""
         with self._lock:
-            self._waiting[next(self._numbers)] = Letter(f"{self.topic}/events", payload, False)
+            queue = self._refused if self._blocked else self._waiting
+            queue[next(self._numbers)] = Letter(f"{self.topic}/events", payload, False)
 
     def status(self, asset: str | None, status: dict[str, Any]) -> None:
         """Queue an asset's status."""
         topic = f"{self.topic}/status" + ("" if asset is None else f"/{_level(asset)}")
         with self._lock:
-            self._waiting[topic] = Letter(topic, json.dumps(status), True)
+            self._waiting[topic] = self._statuses[topic] = Letter(topic, json.dumps(status), True)
+            self._refused.pop(topic, None)
+
+    def connected(self) -> None:
+        """Queue all that is retained again, since a broker that has restarted may have lost it."""
+        with self._lock:
+            online = self.presence(True)
+            again = {online.topic: online} | self._waiting | self._statuses
+            # Some brokers hang up on a refusal, so what was refused waits for its retry.
+            self._waiting = {key: one for key, one in again.items() if key not in self._refused}
 
     def hand_over(self, publish: Any, most: int) -> None:
         """Call `publish(letter)`, which gives a packet's id, until `most` are unacknowledged."""
         with self._lock:
             for key in list(islice(self._waiting, max(most - len(self._sent), 0))):
-                self._sent[publish(self._waiting[key])] = self._waiting[key]
+                self._sent[publish(self._waiting[key])] = key, self._waiting[key]
                 del self._waiting[key]
 
     def acknowledged(self, packet: int) -> None:
@@ -71,8 +90,28 @@ class Outbox:
         with self._lock:
             self._sent.pop(packet, None)
 
+    def refused(self, packet: int) -> str | None:
+        """The broker would not take this one. It is kept, and its topic is returned."""
+        with self._lock:
+            if (sent := self._sent.pop(packet, None)) is None:
+                return None
+            key, letter = sent
+            if self._statuses.get(key, letter) == letter:
+                self._refused[key] = letter
+            if not letter.retain and not self._blocked:
+                self._blocked, later = True, [k for k in self._waiting if isinstance(k, int)]
+                self._refused |= {key: self._waiting.pop(key) for key in later}
+            return letter.topic
+
+    def retry(self) -> None:
+        """Queue what was refused, with the events in their order."""
+        with self._lock:
+            both = self._refused | self._waiting
+            order = sorted(both, key=lambda key: key if isinstance(key, int) else -1)
+            self._waiting, self._refused, self._blocked = {k: both[k] for k in order}, {}, False
+
     def events(self) -> list[str]:
         """The events that a state must keep, since the broker may not have them."""
         with self._lock:
-            letters = [*self._sent.values(), *self._waiting.values()]
-        return [letter.payload for letter in letters if not letter.retain]
+            letters = dict(self._sent.values()) | self._waiting | self._refused
+        return [letters[key].payload for key in sorted(k for k in letters if isinstance(k, int))]

@@ -111,7 +111,7 @@ def _numbers(values: Any, role: str) -> np.ndarray:
         if role == "conditions" and array.dtype.kind in "OUT":
             return _floats_or_text(array)
         return array if array.dtype in (np.float32, np.float64) else array.astype(float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(
             f"The {role} must be a rectangular array of real numbers: {error}"
         ) from None

@@ -81,12 +81,19 @@ class Assembler:
         self._far = np.maximum(np.nan_to_num(_LEAP * 1e6 * interval, nan=_DAY), _DAY / 24).astype(
             int
         )
+        # Without a history's interval, any step that is long enough is a change of the clocks.
+        self._interval = np.nan_to_num(1e6 * interval, nan=_DAY)
         # The time before each asset's last leap, and the rows until that is believed.
         self._leap = np.zeros((assets, 2), np.int64)
         self._latest = np.zeros((assets * len(reader.tags), 3), np.int64)
         self._latest[:, 0] = _NONE
         self._replayed = self._latest[:, 0].copy()
         self.repeats = 0
+
+    def hold_values(self) -> None:
+        """Let a reading last until the next, unless the user has set a limit."""
+        if self._reader.options.fill_limit is None:
+            self._filler.limit = NEVER - 1
 
     def held(self) -> np.ndarray:
         """The values that rows to come may still take."""
@@ -162,17 +169,19 @@ class Assembler:
         leaps = rows.time - before > self._far[asset]
         self._leap[asset[leaps], 0], self._leap[asset[leaps], 1] = before[leaps], _LEAP
 
-    def _numbered(self, series: np.ndarray, time: np.ndarray) -> np.ndarray:
+    def _numbered(self, series: np.ndarray, time: np.ndarray, local: np.ndarray) -> np.ndarray:
         """Each reading's time, whether its hour is a repeated one, and its copy."""
         known = np.unique(series)
         known = known[self._latest[known, 0] > _NONE]
         given = np.column_stack([time, 0 * time, 0 * time])
         both = np.concatenate([self._latest[known], given])
-        return long.numbered(np.append(known, series), both, in_order=True)[len(known) :]
+        series, local = np.append(known, series), np.append(np.ones(len(known), bool), local)
+        interval = self._interval[series // len(self._reader.tags)] * local
+        return long.numbered(series, both, interval)[len(known) :]
 
     def add(self, readings: Readings, now: float, skip: Skip) -> None:
         """Put readings into their rows. Those whose row has been answered are late."""
-        source, time, asset, tag, value = readings
+        source, time, asset, tag, value, local = readings
         time, series = time.view(np.int64), asset * len(self._reader.tags) + tag
         ahead = self._far_ahead(asset, time)
         for where in dict.fromkeys(source[ahead]):
@@ -181,7 +190,7 @@ class Assembler:
         if not len(at := at[self._new(series[at], time[at])]):
             return
         self._take_back_leaps(asset[at], time[at])
-        marks = self._numbered(series[at], time[at])
+        marks = self._numbered(series[at], time[at], np.broadcast_to(local, len(time))[at])
         key = np.column_stack([asset[at], long.place(marks[:, 0], marks[:, 1]), marks[:, 2]])
         place, copy = self._closed[key[:, 0]].T
         late = (key[:, 1] < place) | (key[:, 1] == place) & (key[:, 2] <= copy)

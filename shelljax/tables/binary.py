@@ -2,9 +2,13 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import zipfile
+import zlib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from operator import itemgetter
 from pathlib import Path
+from typing import IO
 
 import fastexcel
 import polars as pl
@@ -17,6 +21,10 @@ from shelljax.tables.source import drop_empty, drop_footers
 from shelljax.tables.times import is_time
 
 _LENIENT = "POLARS_IGNORE_TIMEZONE_PARSE_ERROR"
+# A cell with content, unlike one that is only formatted, does not end in its first tag.
+_FILLED = re.compile(rb'c [^>]*?r="([A-Z]{1,3})(\d{1,7})"[^>/]*>')
+# A rectangle of this many cells loads in a second. A larger one must have a cell in so many filled.
+_HARMLESS, _SPARSEST = 4_000_000, 50
 
 
 class Parquet:
@@ -42,6 +50,8 @@ class Parquet:
             and not (kind.is_numeric() and re.fullmatch(r"__index_level_\d+__", name))
         }
         self.names, self.nameless = clean_names(list(flat.values()))
+        kinds = zip(self.names, (schema[old] for old in flat.values()), strict=True)
+        self.zoned: Collection[str] = [n for n, kind in kinds if getattr(kind, "time_zone", None)]
         self._scan = self._scan.select(
             _plain(pl.nth(at), schema[old]).alias(new)
             for (at, old), new in zip(flat.items(), self.names, strict=True)
@@ -89,8 +99,10 @@ class Workbook:
     """One sheet of a workbook, held in memory: the format caps it at about a million rows."""
 
     separator: str | None = None
+    zoned: Collection[str] = ()
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
+        _refuse_strays(path)
         try:
             book = fastexcel.read_excel(path.read_bytes())
             sheet = _choose_sheet(book, options.sheet)
@@ -114,6 +126,34 @@ class Workbook:
     def frames(self, numbers: Mapping[str, str]) -> Iterator[tuple[pl.DataFrame, float]]:
         """See `Source.frames`."""
         yield self._frame, 1.0
+
+
+def _extent(sheet: IO[bytes]) -> tuple[int, int, bytes]:
+    """A sheet's cells that hold something, its last such row, and its last such column."""
+    count, row, column, rest = 0, 0, b"A", b""
+    while block := sheet.read(1 << 22):
+        whole, _, rest = (rest + block).rpartition(b"c>")
+        if cells := _FILLED.findall(whole):
+            count, row = count + len(cells), max(row, int(cells[-1][1]))
+            column = max({column, *map(itemgetter(0), cells)}, key=lambda name: (len(name), name))
+        rest = rest[-(1 << 16) :]
+    return count, row, column
+
+
+def _refuse_strays(path: Path) -> None:
+    """A sheet is loaded as a full rectangle, so one cell in a far corner could take all memory."""
+    # What is wrong with a damaged workbook is told when it is loaded.
+    damage = zipfile.BadZipFile, zlib.error, EOFError, RuntimeError
+    with suppress(*damage), zipfile.ZipFile(path) as book:
+        for name in (n for n in book.namelist() if re.fullmatch(r"xl/worksheets/[^/]+", n)):
+            with book.open(name) as sheet:
+                count, row, column = _extent(sheet)
+            width = sum((letter - 64) * 26**at for at, letter in enumerate(column[::-1]))
+            if row * width > max(_HARMLESS, _SPARSEST * count):
+                raise InputError(
+                    f"A sheet has {count:,} cells, scattered as far as column {column.decode()} "
+                    f"and row {row:,}. Delete the stray ones, or save the table as CSV."
+                )
 
 
 def _head(text: pl.DataFrame, count: int) -> tuple[list[int], list[list[str]]]:

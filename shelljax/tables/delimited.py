@@ -1,7 +1,7 @@
 """CSV, TSV and white-space tables, read a block at a time."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 
@@ -20,6 +20,8 @@ _COMMENT_LINE = re.compile(rf"(?m)^ *{COMMENT}.*".encode())
 
 class Delimited:
     """A text table. polars parses its regular blocks, and the csv module the others."""
+
+    zoned: Collection[str] = ()
 
     def __init__(self, path: Path, head: bytes, options: ReadOptions) -> None:
         self._path, self._guessed = path, options.encoding is None

@@ -11,7 +11,7 @@ class Filler:
 
     def __init__(self, width: int, limit: int) -> None:
         self.last, self.age = np.zeros((0, width)), np.zeros((0, width), np.int64)
-        self._limit = min(limit, NEVER - 1)
+        self.limit = min(limit, NEVER - 1)
         self.filled = self.unfilled = 0
 
     def fill(
@@ -34,7 +34,7 @@ class Filler:
         ends = np.flatnonzero(np.diff(asset, append=-1))
         self.last[asset[ends]], self.age[asset[ends]] = latest[ends], age[ends]
 
-        stale, filled = age > self._limit, np.empty_like(values)
+        stale, filled = age > self.limit, np.empty_like(values)
         filled[order] = np.where(stale, np.nan, latest)
         self.unfilled += int(stale.sum())
         self.filled += int(absent.sum() - stale.sum())

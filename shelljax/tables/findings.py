@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float64
 
-from shelljax.errors import DataWarning, listing, quoted
+from shelljax.errors import DataWarning, InputError, listing, quoted
 from shelljax.tables.numbers import sentinel_values, to_numbers
+from shelljax.values.spelling import fold
 
 _SENTINELS = np.array([-999, -999.25, -999.9, -9999, -9999.9, -99999, -999999, -32768, -32767])
 _SENTINELS = np.append(_SENTINELS, [9999, 99999, 999999, 32767, 65535])
@@ -19,8 +20,9 @@ _MOST_COLUMNS = 30
 class Findings:
     """Parses number columns, and counts what it had to leave out."""
 
-    def __init__(self, missing: Sequence[str]) -> None:
-        self._declared = missing
+    def __init__(self, missing: Sequence[str], units: dict[str, str]) -> None:
+        """`units` has each channel's, by its folded name, and gains those that cells show."""
+        self._declared, self._units = missing, units
         self._sentinels = sentinel_values(missing)
         self._text: Counter[str] = Counter()
         self._examples: dict[str, None] = {}
@@ -35,7 +37,14 @@ class Findings:
         self, cells: pl.Series, decimal: str, tags: pl.Series | None = None
     ) -> Float64[np.ndarray, " rows"]:
         """A column's values. In long form, `tags` names the channel of each cell."""
-        values, text = to_numbers(cells, decimal)
+        values, text, units = to_numbers(cells, decimal)
+        if units is not None:
+            pairs = pl.DataFrame({"unit": units, "tag": cells.name if tags is None else tags})
+            for unit, tag in pairs.drop_nulls().unique(maintain_order=True).iter_rows():
+                if (usual := self._units.setdefault(fold(tag), unit)) != unit:
+                    raise InputError(
+                        f"{tag!r} has readings in {usual} and in {unit}. Export it in one unit."
+                    )
         if len(text) and len(text := text.filter(~text.is_in(self._declared))):
             if len(self._examples) < 3:
                 self._examples.update(dict.fromkeys(text.unique(maintain_order=True).head(3)))

@@ -1,90 +1,22 @@
-"""Long form, one reading per row, pivoted to one row per time."""
+"""From readings to rows: which readings share a row, and a file's readings pivoted by that."""
 
-import re
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
-from shelljax.errors import InputError
 from shelljax.tables.filling import Filler
 from shelljax.tables.findings import Findings
 from shelljax.tables.options import CHUNK_CELLS
 from shelljax.tables.spool import Spool
-from shelljax.values.spelling import words
+from shelljax.values.clock import CLOCK_CHANGE
 
-_TAG = (
-    r"(tag|sensor|signal|channel|variable|point|item|metric|parameter|field) ?(name|id|path)?|name"
-)
-_VALUE = r"(tag |v)?(value|val)|reading|wert|valor|valeur"
-_QUALITY = r"(opc |data )?quality( ?code)?|status|qualität"
-_BAD = r"(?i)^\s*(bad|uncertain|questionable|doubtful|invalid|error|fail|false|no )"
 _PART_ROWS = 1 << 19
 _HOUR = 3_600_000_000
-
-
-@dataclass(frozen=True)
-class LongForm:
-    """The columns that hold each reading's channel, value and quality."""
-
-    tag: str
-    value: str
-    quality: str | None
-
-
-def by_name(names: list[str]) -> list[str | None]:
-    """The columns that are named as a tag, a value and a quality are."""
-    return [
-        next((name for name in names if re.fullmatch(pattern, words(name))), None)
-        for pattern in (_TAG, _VALUE, _QUALITY)
-    ]
-
-
-def find_long_form(
-    names: list[str], numbers: list[str], layout: str | None, repeats: bool
-) -> LongForm | None:
-    """Recognise long form from the columns other than time and asset.
-
-    `repeats` says that several rows share a time.
-    """
-    tag, value, quality = by_name(names)
-    texts = [name for name in names if name not in numbers and name not in (quality, value)]
-    others = [name for name in numbers if name not in (tag, quality)]
-    if layout == "wide":
-        return None
-    if layout is None and not (tag and value and (tag in texts or len(others) <= 1)):
-        if len(others) == 1 and texts and (repeats or tag in texts):
-            raise InputError(
-                f"Column {tag or texts[0]!r} may name channels or assets. "
-                "Give --layout long, or --asset, or --layout wide."
-            )
-        return None
-    tag = tag or next(iter(texts), None)
-    value = value or (others[0] if len(others) == 1 else None)
-    if tag is None or value is None:
-        raise InputError("--layout long needs a tag and a value column. Name them tag and value.")
-    return LongForm(tag, value, quality)
-
-
-def is_opc(cells: pl.Series) -> bool:
-    """Whether any quality is OPC's code for good."""
-    return bool(
-        (cells.cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False) == 192).any()
-    )
-
-
-def bad_quality(cells: pl.Series, opc: bool) -> np.ndarray:
-    """Which readings their historian does not vouch for.
-
-    Of the codes, only OPC's 1 to 191 are sure: 0 is bad beside its 192, and good elsewhere.
-    """
-    text = cells.cast(pl.String).str.strip_chars()
-    code = text.cast(pl.Float64, strict=False)
-    coded = (code < 192) if opc else (code > 1) & (code < 192) & (code % 4 == 0)
-    return (text.str.contains(_BAD) | coded.fill_null(False)).fill_null(False).to_numpy()
+# Across a change of the clocks, a series pauses for at most this many of its usual intervals.
+_INTERVALS = 2
 
 
 def _clock_change(time: np.ndarray) -> np.ndarray:
@@ -101,18 +33,22 @@ def _runs(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order, np.maximum.accumulate(np.where(differs, np.arange(len(order)), 0))
 
 
-def numbered(series: np.ndarray, marks: np.ndarray, *, in_order: bool) -> np.ndarray:
+def numbered(series: np.ndarray, marks: np.ndarray, interval: np.ndarray) -> np.ndarray:
     """What tells the rows of readings apart: their microseconds, `again` and `copy`, as columns.
 
-    `again` marks an hour's second pass when the clocks go back, which shows only if the readings
-    are `in_order`; `copy` counts a series' readings of one time. Both go on from those in `marks`.
+    `again` marks an hour's second pass when the clocks go back, and `copy` counts a series'
+    readings of one time. Both go on from those in `marks`. `interval` is the usual microseconds
+    between a series' readings, for each reading that is in order on a local clock, or else 0.
     """
     (time, was_again, copies), places = marks.T, np.arange(len(marks))
     again, copy = np.zeros((2, len(marks)), np.int64)
-    if in_order and len(at := np.flatnonzero(_clock_change(time))):
+    if len(at := np.flatnonzero(((interval > 0) | (was_again > 0)) & _clock_change(time))):
         order, first = _runs(series[at], time[at] // _HOUR)
         at, own = at[order], places[: len(at)]
-        back = (np.diff(time[at], prepend=0) < 0) & (own > first) | (was_again[at] > 0)
+        # The clocks go from the hour's end to its start. A late reading lands anywhere in it.
+        step = np.diff(time[at], prepend=0)
+        back = (step <= -CLOCK_CHANGE * 1e6) & (_HOUR + step <= _INTERVALS * interval[at])
+        back = back & (own > first) | (was_again[at] > 0)
         again[at] = np.maximum.accumulate(np.where(back, own, -1)) >= first
     order, first = _runs(series, place(time, again))
     copy[order] = places - first + copies[order[first]]
@@ -127,6 +63,13 @@ def place(time: np.ndarray, again: np.ndarray | bool) -> np.ndarray:
 def moment(place: np.ndarray) -> np.ndarray:
     """The microseconds at a `place`."""
     return place // (2 * _HOUR) * _HOUR + place % _HOUR
+
+
+def _intervals(series: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """For each reading, the median microseconds between those of its series."""
+    step = pl.col("time").diff()
+    usual = step.filter(step > 0).median().fill_null(0).over("series")
+    return pl.DataFrame({"series": series, "time": time}).select(usual).to_series().to_numpy()
 
 
 def _in_time_order(readings: Iterator[pl.DataFrame], direction: int) -> Iterator[pl.DataFrame]:
@@ -150,7 +93,9 @@ def _in_time_order(readings: Iterator[pl.DataFrame], direction: int) -> Iterator
             part = part.reverse() if direction < 0 else part
             series = part.select(pl.struct("asset", "tag").rank("dense")).to_series().to_numpy()
             given = np.pad(part["time"].to_numpy().view(np.int64)[:, None], ((0, 0), (0, 2)))
-            micros, again, copy = numbered(series, given, in_order=direction != 0).T
+            local = part["local"].to_numpy() & (direction != 0)
+            interval = _intervals(series, given[:, 0]) * local if local.any() else 1 * local
+            micros, again, copy = numbered(series, given, interval).T
             part = part.with_columns(place=place(micros, again), copy=copy)
             key = ["place", "copy", "asset"]
             yield part.sort(key).with_columns(row=pl.struct(key).rle_id())
@@ -159,8 +104,9 @@ def _in_time_order(readings: Iterator[pl.DataFrame], direction: int) -> Iterator
 def pivot(
     readings: Iterator[pl.DataFrame], width: int, direction: int, limit: int, findings: Findings
 ) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
-    """Frames of time and asset with their values, from frames of time, asset, tag and value.
+    """Frames of time and asset with their values, from frames of readings.
 
+    Those have a time, an asset, a tag, a value, and whether the time is on a `local` clock.
     An absent reading takes its tag's last value for `limit` rows. A bad one stays missing.
     """
     step, filler, numbers = max(CHUNK_CELLS // width, 1), Filler(width, limit), {}  # type: ignore[var-annotated]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -33,11 +34,29 @@ STATUS = (
     r"|(?:comm|calc) fail(?:ed)?|scan off|shutdown|pt created|intf shut|not connect(?:ed)?"
     r"|(?:over|under) range|out of serv(?:ice)?)$"
 )
+# What dashboards write after a number. A lone letter must stand apart, since 1A may be a name.
+_UNITS = (
+    r"[°º][CFK]?|℃|℉|deg ?[CF]?|[kMGmµμun]?(?:Wh|W|VAr?|var|Pa|bar[ag]?|Hz|N·?m|Ω|Ohm)"
+    r"|psi[ag]?|[Rr][Pp][Mm]"
+    r"|[kMmµμu][VAgmlLsJN]|cm|min|dBA?|pp[mb]|[gl]pm|%RH|pH|[a-zA-Zµμ]{1,3}[23²³]?/[a-z]{1,3}[23²³]?"
+)
+_MEASURE = rf"^(.*\d)(?:\s*({_UNITS})|\s+([VAKCFgmlLsthJN]|m[23²³]))$"
+_MEASURED = re.compile(_MEASURE)
 
 
 def is_number(text: str) -> bool:
-    """Whether a trimmed cell is a number under either decimal mark."""
-    return _NUMBER.match(text.translate(_FULL_WIDTH)) is not None
+    """Whether a trimmed cell is a number under either decimal mark, perhaps with its unit."""
+    if _NUMBER.match(text := text.translate(_FULL_WIDTH)):
+        return True
+    return bool((parts := _MEASURED.match(text[:100])) and _NUMBER.match(parts[1]))
+
+
+def without_units(cells: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """Trimmed text cells without the unit after their number, and those units."""
+    number, *units = cells.str.extract_groups(_MEASURE).struct.unnest()
+    real = number.str.contains("|".join(GRAMMAR.values())).fill_null(False)
+    unit = units[0].fill_null(units[1]).str.replace_many(["º", "μ", "℃"], ["°", "µ", "°C"])
+    return number.zip_with(real, cells).alias(cells.name), unit.scatter((~real).arg_true(), None)
 
 
 def narrow(cells: pl.Series) -> pl.Series:
@@ -45,10 +64,21 @@ def narrow(cells: pl.Series) -> pl.Series:
     return cells.str.replace_many({chr(wide): chr(plain) for wide, plain in _FULL_WIDTH.items()})
 
 
-def to_numbers(cells: pl.Series, decimal: str) -> tuple[Float64[np.ndarray, " rows"], pl.Series]:
-    """The cells' values, NaN where there is none, and the cells that held text instead."""
+class Numbers(NamedTuple):
+    """Cells' values, NaN where there is none; those that held text instead; and each one's unit.
+
+    `units` is None if no cell has one.
+    """
+
+    values: Float64[np.ndarray, " rows"]
+    text: pl.Series = _NO_TEXT
+    units: pl.Series | None = None
+
+
+def to_numbers(cells: pl.Series, decimal: str) -> Numbers:
+    """Read cells as numbers."""
     if cells.dtype != pl.String:
-        return cells.cast(pl.Float64).to_numpy(writable=True), _NO_TEXT
+        return Numbers(cells.cast(pl.Float64).to_numpy(writable=True))
     plain = cells
     if decimal == ",":
         # Spoiling the points keeps 1.234 from passing as a fraction.
@@ -56,7 +86,7 @@ def to_numbers(cells: pl.Series, decimal: str) -> tuple[Float64[np.ndarray, " ro
     quick = plain.cast(pl.Float64, strict=False)
     values = quick.to_numpy(writable=True)
     if quick.null_count() == cells.null_count():
-        return values, _NO_TEXT
+        return Numbers(values)
     left = (quick.is_null() & cells.is_not_null()).arg_true()
     cell = pl.col("cell")
     group = "," if decimal == "." else "."
@@ -66,10 +96,11 @@ def to_numbers(cells: pl.Series, decimal: str) -> tuple[Float64[np.ndarray, " ro
     spelled = spelled.str.normalize("NFKC").str.replace(r"^\((.*)\)$|^(.*)-$", "-${1}${2}")
     word = cell.str.to_lowercase().replace_strict(_WORDS, default=None)
     value = pl.when(cell.str.contains(GRAMMAR[decimal])).then(spelled).otherwise(word)
-    slow = pl.DataFrame({"cell": narrow(cells.gather(left)).str.strip_chars()})
-    slow = slow.with_columns(value=value.cast(pl.Float64, strict=False))
+    bare, found = without_units(narrow(cells.gather(left)).str.strip_chars())
+    slow = pl.DataFrame({"cell": bare}).with_columns(value=value.cast(pl.Float64, strict=False))
     values[left.to_numpy()] = slow["value"].to_numpy()
-    return values, slow.filter(pl.col("value").is_null() & (cell != ""))["cell"]
+    units = cells.clear(len(cells)).scatter(left, found) if found.count() else None
+    return Numbers(values, slow.filter(pl.col("value").is_null() & (cell != ""))["cell"], units)
 
 
 def sentinel_values(missing: Sequence[str]) -> list[float]:
@@ -101,6 +132,7 @@ class NumberEvidence:
         number = point | comma | cell.str.contains("(?i)^(true|false)$")
         word = ~number & (cell != "") & ~cell.str.contains(STATUS)
         seen = pl.DataFrame({"cell": narrow(cells).str.strip_chars()}).group_by("cell").len()
+        seen = seen.with_columns(without_units(seen["cell"])[0])
         numbers, words, points, commas, kinds, word_kinds, self.doubtful = seen.select(
             numbers=pl.col("len").filter(number).sum(),
             words=pl.col("len").filter(word).sum(),

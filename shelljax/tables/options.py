@@ -36,6 +36,9 @@ class ReadOptions:
     sheet: str | int | None = None
     layout: str | None = None
     fill_limit: int | None = None
+    tag_column: str | None = None
+    value_column: str | None = None
+    quality_column: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("separator", "decimal"):
@@ -46,8 +49,8 @@ class ReadOptions:
             raise InputError(f"--separator takes one ASCII character, tab or space, not {mark!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal takes '.' or ',', not {self.decimal!r}.")
-        if self.layout not in (None, "wide", "long"):
-            raise InputError(f"--layout takes wide or long, not {self.layout!r}.")
+        if self.layout not in (None, "wide", "long", "sparse"):
+            raise InputError(f"--layout takes wide, long or sparse, not {self.layout!r}.")
         if self.time_format not in (None, *TIME_FORMATS) and "%" not in str(self.time_format):
             raise InputError(
                 f"--time-format takes {', '.join(TIME_FORMATS)} or a pattern such as "

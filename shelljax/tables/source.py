@@ -1,6 +1,6 @@
 """What every file format offers to the reader."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Protocol
 
 import polars as pl
@@ -11,10 +11,11 @@ _SUMMARY = r"(?i)^\s*((grand |sub)?totals?|summe?|average|mean|min(imum)?|max(im
 
 
 class Source(Protocol):
-    """Named columns of cells, each either text or already typed."""
+    """Named columns of cells, each either text or already typed. `zoned` ones hold UTC."""
 
     names: list[str]
     nameless: set[str]
+    zoned: Collection[str]
     separator: str | None
     notes: list[str]
 

@@ -7,6 +7,8 @@ from shelljax.tables.options import ReadOptions
 from shelljax.tables.source import Source
 
 _FIRST_ROWS = 2000
+# A column of labels seldom has so many different ones that begin with a number.
+_MANY = 10
 
 
 def number_columns(source: Source, names: list[str], options: ReadOptions) -> dict[str, str]:
@@ -48,3 +50,13 @@ def _open(column: NumberEvidence, proven: bool, separator: str | None) -> bool:
     if not column.numeric or not column.numbers:
         return True
     return not proven and (separator not in (",", None) or "," in (column.doubtful or ""))
+
+
+def partly_numbers(sample: pl.DataFrame, texts: list[str]) -> list[str]:
+    """The text columns that may be meant as numbers: many different cells begin with one."""
+    starts = (
+        sample[name].head(_FIRST_ROWS).cast(pl.String).str.strip_chars().unique().drop_nulls()
+        for name in texts
+    )
+    pattern = r"^[-+−<>~$€£]?\s*\d*[.,]?\d+(\s*[^\d\s:/-].*)?$"
+    return [cells.name for cells in starts if cells.str.contains(pattern).sum() >= _MANY]

@@ -5,24 +5,26 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from shelljax.errors import InputError
+from shelljax.errors import InputError, quoted
 from shelljax.tables.binary import Parquet, Workbook
 from shelljax.tables.chunk import Chunk, asset_names
 from shelljax.tables.decode import opened
 from shelljax.tables.delimited import Delimited
 from shelljax.tables.findings import Findings
-from shelljax.tables.long import LongForm, bad_quality, find_long_form, is_opc, pivot
+from shelljax.tables.layouts import Long, Sparse, find_layout, own_times
+from shelljax.tables.long import pivot
 from shelljax.tables.modes import Modes
 from shelljax.tables.names import find_name
 from shelljax.tables.numbers import NumberEvidence
 from shelljax.tables.options import BY_FILE, DEFAULT_FILL_LIMIT, NO_ASSET, ReadOptions, check_width
 from shelljax.tables.ordering import Progress, by_time, reverse
 from shelljax.tables.source import Source
-from shelljax.tables.survey import number_columns
+from shelljax.tables.survey import number_columns, partly_numbers
 from shelljax.tables.timeline import direction, find_timeline, steps
 from shelljax.values.spelling import fold, match_name
 
@@ -60,6 +62,10 @@ def read_records(path: Path, options: ReadOptions) -> tuple[dict[str, list[str]]
     return {c.name: asset_names(c).to_list() for c in rows.drop(timeline.columns)}, time
 
 
+def _may_have_own_times(options: ReadOptions) -> bool:
+    return options.layout in (None, "sparse") and (options.time or "").lower() != "none"
+
+
 def _open_source(path: Path, options: ReadOptions) -> Source:
     if path.exists() and not path.is_file():
         raise InputError("This is a folder or a pipe. Give the path of a saved file.")
@@ -76,7 +82,8 @@ class Table:
     """An open table. `columns` names its channels: the number columns, or the tags of long form.
 
     `newest_first` says that `chunks` yields the file's rows in reverse, and `shuffled` that it
-    sorts them. If the file is one `asset`'s, all its rows get that name.
+    sorts them. If the file is one `asset`'s, all its rows get that name. `units` has those
+    that its cells have shown, and any others that they must agree with, by folded name.
     """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
@@ -92,37 +99,53 @@ class Table:
         self.asset = self.stem if word == BY_FILE else None
         named = options.asset and not word
         self.asset_column = find_name(str(options.asset), source.names) if named else None
-        self._timeline = timeline = find_timeline(source, sample, options)
-        self.time_column = timeline.columns[0] if timeline else None
-        taken = (self.asset_column, *(timeline.columns if timeline else ()))
+        self.units: dict[str, str] = {}
+        clocks = own_times(sample, source.nameless) if _may_have_own_times(options) else {}
+        self._timeline = timeline = find_timeline(source, sample, options) if not clocks else None
+        taken = (self.asset_column, *(timeline.columns if timeline else clocks.values()))
         rest = [name for name in source.names if name not in taken]
         self._marks = number_columns(source, rest, options)
         self.columns = list(self._marks)
-        self._long = None
-        if timeline:
+        self._layout: Long | Sparse | None = None
+        if clocks:
+            self._layout = self._with_own_times(sample, clocks)
+            self._timeline = timeline = next(iter(self._layout.timelines.values()))
+        elif timeline:
             rest = [n for n in rest if n not in source.nameless or not sample[n].is_null().all()]
-            shared = len(np.unique(timeline.read(sample))) < 0.75 * sample.height
-            repeats = shared and not self.asset_column
-            self._long = find_long_form(rest, self.columns, options.layout, repeats)
-        elif options.layout == "long":
-            raise InputError("--layout long needs a time column. Name it in --time.")
+            self._layout = find_layout(sample, timeline, rest, self.columns, options)
+        elif options.layout in ("long", "sparse"):
+            raise InputError(f"--layout {options.layout} needs a time column. Name it in --time.")
+        self.time_column = timeline.columns[0] if timeline else None
+        self._long = self._layout if isinstance(self._layout, Long) else None
         if self._long:
             self.columns = self._tags(self._long)
         if not self.columns:
             raise InputError("No column holds numbers. Check --separator and --decimal.")
         groups = [name for name in (self.asset_column, self._long and self._long.tag) if name]
         self._direction, shuffled = direction(source, timeline, groups) if timeline else (1, False)
-        self.shuffled = shuffled and not self._long
-        self.newest_first = self._direction < 0 and not self._long and not shuffled
+        self.shuffled = shuffled and not self._layout
+        self.newest_first = self._direction < 0 and not self._layout and not shuffled
         limit = options.fill_limit
         self._fill_limit = DEFAULT_FILL_LIMIT if limit is None else limit
+        texts = [] if self._long else [name for name in rest if name not in self.columns]
+        self._unread = partly_numbers(sample, texts)
 
-    def _tags(self, long: LongForm) -> list[str]:
+    def _with_own_times(self, sample: pl.DataFrame, clocks: dict[str, str]) -> Sparse:
+        """Each time column is read in its own format."""
+        timelines: dict[str, Any] = {
+            clock: find_timeline(self._source, sample, replace(self._options, time=clock))
+            for clock in set(clocks.values())
+        }
+        own = {
+            name: timelines[clock] for name, clock in clocks.items() if name != self.asset_column
+        }
+        return Sparse(own, "a time column for each tag")
+
+    def _tags(self, long: Long) -> list[str]:
         """The tags that have a timed reading, each under the first of its spellings."""
-        assert self._timeline is not None
         tags: dict[str, str] = {}
         for frame, _ in self._source.frames({}):
-            timed = frame[long.tag].filter(~np.isnat(self._timeline.read(frame)))
+            timed = frame[long.tag].filter(~np.isnat(long.timeline.read(frame)))
             for tag in filter(None, asset_names(timed.unique(maintain_order=True))):
                 tags.setdefault(fold(tag), tag)
             check_width(len(tags))
@@ -135,8 +158,19 @@ class Table:
 
     @property
     def is_long(self) -> bool:
-        """Whether it has a row for each reading."""
-        return self._long is not None
+        """Whether its rows are gathered from readings."""
+        return self._layout is not None
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it has a column for each tag, in which a blank cell is no reading."""
+        return isinstance(self._layout, Sparse)
+
+    def assets(self) -> Iterator[pl.Series]:
+        """The cells of its column of assets, part by part."""
+        with _naming(self.path):
+            for frame, _ in self._source.frames({}):
+                yield asset_names(frame[str(self.asset_column)])
 
     def describe(self) -> str:
         """One line that states how the file is being read."""
@@ -150,8 +184,10 @@ class Table:
             notes.append("newest first")
         if self.asset is not None:
             notes.append(f"asset {self.asset!r}")
-        if self._long:
-            notes.append(f"long form by {self._long.tag!r}, filled up to {self._fill_limit} rows")
+        if self._layout:
+            notes.append(f"{self._layout.name}, filled up to {self._fill_limit} rows")
+        if self._unread:
+            notes.append(f"taken for text, though they hold numbers too: {quoted(self._unread)}")
         return ", ".join(notes)
 
     def is_label(self, name: str) -> bool:
@@ -200,12 +236,11 @@ class Table:
     ) -> Iterator[Chunk]:
         names = [self.find(name, text=name in modes.columns) for name in columns]
         words = {own for own, name in zip(names, columns, strict=True) if name in modes.columns}
-        findings = Findings(self._options.missing)
+        findings = Findings(self._options.missing, self.units)
         report = on_progress or (lambda _: None)
         with _naming(self.path):
-            if self._long:
-                readings = self._readings(self._long, findings, report, words, modes)
-                yield from self._pivoted(readings, names, findings)
+            if self._layout:
+                yield from self._pivoted(names, findings, report, words, modes)
             elif self.newest_first or self.shuffled:
                 rows = self._wide(names, findings, lambda share: report(share / 2), words, modes)
                 yield from (by_time if self.shuffled else reverse)(rows, report)
@@ -237,34 +272,42 @@ class Table:
             report(done)
 
     def _readings(
-        self, long: LongForm, findings: Findings, report: Progress, words: set[str], modes: Modes
+        self, tags: list[str], findings: Findings, report: Progress, words: set[str], modes: Modes
     ) -> Iterator[pl.DataFrame]:
-        assert self._timeline is not None
-        numbers = {fold(tag): at for at, tag in enumerate(self.columns)}
-        mark = self._marks.get(long.value, self._options.decimal or ".")
-        for frame, done in self._source.frames({} if words else {long.value: mark}):
-            tags, time = asset_names(frame[long.tag]), self._timeline.read(frame)
-            cells, worded = frame[long.value], {fold(name) for name in words}
-            text = tags.is_in([tag for tag in tags.unique() if fold(tag) in worded])
-            values = findings.numbers(cells.clone().scatter(text.arg_true(), None), mark, tags)
-            values[text.to_numpy()] = modes.encode(cells.filter(text), self._options.missing)
-            if long.quality:
-                values[bad_quality(frame[long.quality], is_opc(frame[long.quality]))] = np.nan
-            findings.unreadable_times += int(np.isnat(time).sum())
-            known = {tag: numbers.get(fold(tag)) for tag in tags.unique()}
-            tag = tags.replace_strict(known, default=None, return_dtype=pl.Int32)
-            asset = asset_names(frame[self.asset_column]) if self.asset_column else pl.lit("")
-            readings = pl.DataFrame({"time": time, "tag": tag, "value": values})
-            yield readings.with_columns(asset=asset).drop_nulls(["time", "tag"])
+        """The readings of these tags, each with its tag's place among them."""
+        assert self._layout is not None and self._timeline is not None
+        numbers, worded = {fold(tag): at for at, tag in enumerate(tags)}, {*map(fold, words)}
+        typed = {} if words else self._marks
+        if self._long:
+            typed = {name: mark for name, mark in typed.items() if name == self._long.value}
+        for frame, done in self._source.frames(typed):
+            for (time, named, cells, bad), rows in self._layout.cells(frame):
+                named = asset_names(named)
+                known = {tag: numbers.get(fold(tag)) for tag in named.unique()}
+                if all(at is None for at in known.values()):
+                    continue
+                text = named.is_in([tag for tag in known if fold(tag) in worded])
+                mark = self._marks.get(cells.name, self._options.decimal or ".")
+                values = findings.numbers(cells.clone().scatter(text.arg_true(), None), mark, named)
+                values[text.to_numpy()] = modes.encode(cells.filter(text), self._options.missing)
+                if bad is not None:
+                    values[bad] = np.nan
+                findings.unreadable_times += int(np.isnat(time).sum())
+                tag = named.replace_strict(known, default=None, return_dtype=pl.Int32)
+                asset = asset_names(rows[self.asset_column]) if self.asset_column else pl.lit("")
+                readings = pl.DataFrame({"time": time, "tag": tag, "value": values})
+                readings = readings.with_columns(asset=asset, local=self._timeline.local)
+                yield readings.drop_nulls(["time", "tag"])
             report(done / 2)
 
     def _pivoted(
-        self, readings: Iterator[pl.DataFrame], names: list[str], findings: Findings
+        self, names: list[str], findings: Findings, report: Progress, words: set[str], modes: Modes
     ) -> Iterator[Chunk]:
         # Every tag takes part, so the rows do not depend on the channels asked for.
-        start, wanted = 0, [self.columns.index(name) for name in names]
-        rules = len(self.columns), self._direction, self._fill_limit
-        for wide, values in pivot(readings, *rules, findings):
+        tags = list(dict.fromkeys([*self.columns, *names]))
+        readings = self._readings(tags, findings, report, words, modes)
+        start, wanted = 0, [tags.index(name) for name in names]
+        for wide, values in pivot(readings, len(tags), self._direction, self._fill_limit, findings):
             yield Chunk(
                 values[:, wanted],
                 wide["time"].to_numpy(),

@@ -17,6 +17,7 @@ from shelljax.tables.times import (
     ambiguous_date,
     count_format,
     is_clock,
+    is_local,
     is_time,
     text_format,
     to_times,
@@ -29,10 +30,14 @@ _DAY_ZERO = r"^\s*(1899-12-3[01]|1904-01-01) "
 
 @dataclass(frozen=True)
 class Timeline:
-    """The time column, or a date column and its clock column, and their format."""
+    """The time column, or a date column and its clock column, and their format.
+
+    Only a `local` clock can go through an hour twice.
+    """
 
     columns: tuple[str, ...]
     form: str
+    local: bool = True
 
     def read(self, frame: pl.DataFrame) -> Shaped[np.ndarray, " rows"]:
         """The time of each row."""
@@ -63,6 +68,15 @@ def _count_format(cells: pl.Series) -> str | None:
     counts = to_numbers(text, ".")[0]
     counts = counts[np.isfinite(counts)]
     return count_format(*np.quantile(counts, [0.1, 0.9], method="nearest")) if counts.size else None
+
+
+def holds_dates(cells: pl.Series, name: str) -> bool:
+    """Whether a column holds whole times: dates as text, or counts under a name that says so."""
+    if not (texts := _examples(cells)):
+        return False
+    if _mostly([is_time(text) and not is_clock(text) for text in texts[:5]]):
+        return True
+    return hints_time(name) and _count_format(cells) is not None
 
 
 def choose_time(sample: pl.DataFrame, nameless: set[str], options: ReadOptions) -> str | None:
@@ -119,7 +133,9 @@ def find_timeline(source: Source, sample: pl.DataFrame, options: ReadOptions) ->
         form = next(filter(None, (text_format(f[name]) for f, _ in source.frames({}))), None)
         if form is None:
             raise ambiguous_date(texts[0])
-    timeline = Timeline(time_columns(sample, name), form)
+    columns = time_columns(sample, name)
+    local = name not in source.zoned and is_local(sample[columns[-1]].drop_nulls().head(50)).any()
+    timeline = Timeline(columns, form, bool(local))
     if texts and np.isnat(timeline.read(sample.head(1000))).all():
         raise InputError(
             f"Column {name!r} holds {texts[0][:80]!r}, which is not a time in the format {form}. "

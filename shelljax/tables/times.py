@@ -47,6 +47,8 @@ _ZONES |= {"SAST": 2, "MSK": 3, "AWST": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT
 _ZONES |= {"NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8}
 _ZONES |= {"PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10}
 _ZONE = r"(?i)\s([a-z]{2,4}t|mes?z|msk|utc)\s*$"
+_END_OF_DAY = r"(^|[\sT_])24(:00(?::00(?:[.,]0+)?)?(?:$|[^\d:.,]))"
+_OFFSET = r"(?i)(:\d\d([.,]\d+)?\s*(z|[-+]\d\d(:?\d\d)?|utc|gmt)|\s([a-z]{2,4}t|mes?z|msk))\s*$"
 _NAT = np.datetime64("NaT", "us")
 
 
@@ -107,10 +109,27 @@ def _strptime(cells: pl.Series, pattern: str) -> Shaped[np.ndarray, " rows"]:
 def to_times(cells: pl.Series, form: str) -> Shaped[np.ndarray, " rows"]:
     """The cells as datetime64[us], NaT where unreadable. Times with an offset become UTC."""
     times = _any_times(cells, form)
+    if cells.dtype == pl.String and (left := np.flatnonzero(np.isnat(times))).size:
+        # 24:00 is the midnight at the end of its day.
+        at = left[cells.gather(left).str.contains(_END_OF_DAY).fill_null(False).to_numpy()]
+        if at.size:
+            starts = cells.gather(at).str.replace(_END_OF_DAY, "${1}00${2}")
+            times[at] = _any_times(starts, form) + np.timedelta64(1, "D")
     # Python's datetime has no others.
     return np.where(
         (times >= np.datetime64("0001")) & (times < np.datetime64("10000")), times, _NAT
     )
+
+
+def is_local(cells: pl.Series) -> Shaped[np.ndarray, " rows"]:
+    """Which times are on a clock that may be put back: those without a zone, but no epoch count."""
+    if cells.dtype.is_temporal():
+        return np.ones(len(cells), bool)
+    text = cells.cast(pl.String)
+    absolute = text.str.contains(_OFFSET) | text.str.contains(
+        r"^\s*1\d{9}(\d{3}){0,3}([.,]\d*)?\s*$"
+    )
+    return ~absolute.fill_null(False).to_numpy()
 
 
 def _any_times(cells: pl.Series, form: str) -> Shaped[np.ndarray, " rows"]:
@@ -119,7 +138,7 @@ def _any_times(cells: pl.Series, form: str) -> Shaped[np.ndarray, " rows"]:
     if form in _COUNTS:
         scale, origin, _, _ = _COUNTS[form]
         text = cells.dtype == pl.String
-        counts, _ = to_numbers(cells.str.replace(",", ".", literal=True) if text else cells, ".")
+        counts = to_numbers(cells.str.replace(",", ".", literal=True) if text else cells, ".")[0]
         with np.errstate(over="ignore", invalid="ignore"):
             # A serial's last digits are rounding noise.
             micros = np.round((counts - origin) * scale, -3 if form == "excel" else 0)

@@ -2,7 +2,8 @@
 
 import gzip
 import re
-from contextlib import closing, nullcontext
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO, Self
 
@@ -23,6 +24,15 @@ def terminal_text(text: str) -> str:
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
+@contextmanager
+def _as_system_error() -> Iterator[None]:
+    """polars wraps a full disk in errors of its own."""
+    try:
+        yield
+    except pl.exceptions.PolarsError as error:
+        raise OSError(str(error).splitlines()[0]) from error
+
+
 def _inert(text: pl.Expr) -> pl.Expr:
     return text.cast(pl.String).str.replace(r"^(\s*[=+\-@]|[\t\r])", "'${1}")
 
@@ -38,7 +48,9 @@ class TableWriter:
     def __enter__(self) -> Self:
         if self.path.suffix.lower() in (".xlsx", ".xls"):
             raise InputError(f"Cannot write the workbook {self.path}. Use .csv or .parquet.")
-        self._spool = Spool(_atomic.check(self.path))
+        folder = _atomic.check(self.path)
+        with _atomic.blaming(self.path):
+            self._spool = Spool(folder)
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
@@ -61,7 +73,7 @@ class TableWriter:
         if places is not None:
             self._unsorted.append(frame.with_columns(pl.Series(_PLACE, np.asarray(places))))
             return
-        with _atomic.blaming(self.path):
+        with _atomic.blaming(self.path), _as_system_error():
             rows = frame if self._insert_at is None else frame.reverse()
             self._spool.append(rows, self._insert_at)
 
@@ -69,7 +81,7 @@ class TableWriter:
         self.section()
         parts = [pl.scan_parquet(part, glob=False) for part in self._spool.parts]
         whole = pl.concat(parts or [pl.LazyFrame()], how="diagonal_relaxed", parallel=False)
-        with _atomic.replacing(self.path) as draft:
+        with _atomic.replacing(self.path) as draft, _as_system_error():
             if self.path.suffix.lower() in (".parquet", ".pq"):
                 whole.sink_parquet(draft)
             else:

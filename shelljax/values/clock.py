@@ -12,6 +12,8 @@ _SECOND, YEAR = np.timedelta64(1, "s"), 365.25 * 86_400
 _ROUTINE_SECONDS, _ROUTINE_ROWS = 7 * 86_400, 10
 # Rows keep the pace if they come within this factor of the interval, which jitter stays under.
 STEADY = 1.5
+# When the clocks go back, rows that come every half hour or oftener step back by this at least.
+CLOCK_CHANGE = 25 * 60
 
 
 class Clock(NamedTuple):
@@ -45,7 +47,7 @@ def intervals(seconds: np.ndarray, interval: np.ndarray) -> np.ndarray:
 def shuffled(steps: np.ndarray) -> bool:
     """Whether these steps, in seconds, go back in time otherwise than a clock change does."""
     back = -steps[steps < 0]
-    return bool(len(back) > 1 + len(steps) / 4 or ((back < 25 * 60) | (back >= 3600)).any())
+    return bool(len(back) > 1 + len(steps) / 4 or ((back < CLOCK_CHANGE) | (back >= 3600)).any())
 
 
 def order(time: np.ndarray) -> np.ndarray:

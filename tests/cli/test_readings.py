@@ -17,6 +17,8 @@ from tests.brokers import program, until
 from tests.cli.live import essence, evenly, readings, watching
 from tests.rounding import ROUNDING
 
+FROM_A_BROKER = {"shelljax_broker_connected", "shelljax_backlog_seconds"}
+
 
 def records(result):
     return [json.loads(line) for line in result.stdout.splitlines()]
@@ -220,7 +222,7 @@ def page(fleet, tmp_path_factory):
 
 def test_the_example_rules_use_metrics_that_exist(page):
     rules = (Path(__file__).parents[2] / "examples" / "alerts.yml").read_text()
-    assert set(re.findall(r"shelljax_\w+", rules)) - {"shelljax_broker_connected"} < set(
+    assert set(re.findall(r"shelljax_\w+", rules)) - FROM_A_BROKER < set(
         re.findall(r"shelljax_\w+", page)
     )
 

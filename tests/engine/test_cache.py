@@ -102,6 +102,22 @@ def test_what_others_can_write_is_not_run(home):
     assert traces()
 
 
+@pytest.mark.parametrize(("mode", "trusted"), [(0o755, True), (0o1777, True), (0o777, False)])
+def test_nor_is_what_lies_under_a_folder_that_others_can_write(home, mode, trusted):
+    traces()
+    home.parent.chmod(mode)
+    assert traces() != trusted
+
+
+def test_without_owners_only_the_users_profile_is_trusted(home, monkeypatch):
+    traces()
+    monkeypatch.delattr(os, "getuid")
+    monkeypatch.setattr(Path, "home", lambda: home.parent)
+    assert not traces()
+    monkeypatch.setattr(Path, "home", lambda: home.parent / "someone")
+    assert traces()
+
+
 def test_the_entries_used_longest_ago_make_room(home, monkeypatch):
     first, second, third = (np.eye(size, dtype=np.float32)[None] for size in (2, 3, 4))
     traces(first), traces(second)

@@ -74,7 +74,7 @@ def test_rows_from_two_senders_are_one_row():
 
 
 @pytest.mark.parametrize(
-    "payload", [b'{"time": -1e11, "a": 1}', b'{"time": "0000-01-01", "a": 1}', b'{"a": {"v": 1}}']
+    "payload", [b'{"time": -1e11, "a": 1}', b'{"time": "0000-01-01", "a": 1}', b'{"a": [1, 2]}']
 )
 def test_impossible_times_and_nested_values_are_malformed(payload):
     (reader, _), skipped = parts(), []

@@ -13,8 +13,8 @@ from shelljax.errors import InputError, quoted
 from shelljax.prepare.rows import per_row
 from shelljax.store import file
 from shelljax.tables import ReadOptions, parse_time
-from shelljax.tables.names import is_time_name
-from shelljax.tables.table import read_records
+from shelljax.tables.cells.names import is_time_name
+from shelljax.tables.files.table import read_records
 from shelljax.values.decisions import Decision, verdicts
 from shelljax.values.spelling import words
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Shaped
 from shelljax.backtesting.log import Entry, moment
 from shelljax.errors import InputError
 from shelljax.events.records import PRIORITIES
-from shelljax.tables.times import names_a_day
+from shelljax.tables.cells.times import names_a_day
 
 DAY = np.timedelta64(1, "D")
 # A repair and the restart after it take some days, in which the machine is not yet itself.

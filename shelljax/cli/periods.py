@@ -9,7 +9,7 @@ from shelljax._consequences import matching
 from shelljax.cli.rows import select
 from shelljax.errors import InputError, listing, warn
 from shelljax.tables import Chunk, Table, parse_time
-from shelljax.tables.times import names_a_day
+from shelljax.tables.cells.times import names_a_day
 
 
 class Periods:

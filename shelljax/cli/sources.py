@@ -16,11 +16,12 @@ from shelljax.live import journal
 from shelljax.live.outbox import Outbox
 from shelljax.live.tally import Tally
 from shelljax.store.migrations import as_array
-from shelljax.tables import Chunk, LineParser, ReadOptions, assembly
-from shelljax.tables.assembly import Assembler
-from shelljax.tables.line_records import TOO_LONG
-from shelljax.tables.messages import Decoder
-from shelljax.tables.readings import Cells, Reader
+from shelljax.tables import Chunk, LineParser, ReadOptions
+from shelljax.tables.feeds import assembly
+from shelljax.tables.feeds.assembly import Assembler
+from shelljax.tables.feeds.line_records import TOO_LONG
+from shelljax.tables.feeds.messages import Decoder
+from shelljax.tables.feeds.readings import Cells, Reader
 
 if TYPE_CHECKING:
     from shelljax.live.broker import Broker

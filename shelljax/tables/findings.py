@@ -9,7 +9,7 @@ import polars as pl
 from jaxtyping import Float64
 
 from shelljax.errors import DataWarning, InputError, listing, quoted
-from shelljax.tables.numbers import sentinel_values, to_numbers
+from shelljax.tables.cells.numbers import sentinel_values, to_numbers
 from shelljax.values.spelling import fold
 
 _SENTINELS = np.array([-999, -999.25, -999.9, -9999, -9999.9, -99999, -999999, -32768, -32767])

@@ -13,9 +13,9 @@ import numpy as np
 import polars as pl
 
 from shelljax.errors import InputError
-from shelljax.tables.names import find_name, hints_time
+from shelljax.tables.cells.names import find_name, hints_time
+from shelljax.tables.files.timeline import Timeline, holds_dates
 from shelljax.tables.options import ReadOptions
-from shelljax.tables.timeline import Timeline, holds_dates
 from shelljax.values.spelling import match_name, words
 
 TAG = (

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from shelljax.tables import Modes, ReadOptions, assembly, messages
+from shelljax.tables import Modes, ReadOptions
+from shelljax.tables.feeds import assembly, messages
+from shelljax.tables.feeds.readings import Reader, Readings
 from shelljax.tables.filling import Filler
-from shelljax.tables.readings import Reader, Readings
 
 
 def parts():

@@ -9,9 +9,9 @@ from numpy.testing import assert_array_equal
 
 from shelljax.errors import DataWarning
 from shelljax.tables import LineParser, Modes, ReadOptions
-from shelljax.tables.assembly import Assembler
-from shelljax.tables.messages import Decoder
-from shelljax.tables.readings import Reader
+from shelljax.tables.feeds.assembly import Assembler
+from shelljax.tables.feeds.messages import Decoder
+from shelljax.tables.feeds.readings import Reader
 from tests import sparkplug as sp
 from tests.sparkplug import metric, payload
 

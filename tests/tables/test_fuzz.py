@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from shelljax.errors import InputError
 from shelljax.live.journal import Burst, Journal, Message
 from shelljax.tables import LineParser, Modes, ReadOptions, parse_time
-from shelljax.tables.times import to_times
+from shelljax.tables.cells.times import to_times
 from tests import sparkplug as sp
 from tests.tables.test_feeds import ISO, MS, Feed, born, topic
 

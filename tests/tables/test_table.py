@@ -13,7 +13,8 @@ from numpy.testing import assert_array_equal
 from pyarrow import parquet
 
 from shelljax.errors import DataWarning, InputError
-from shelljax.tables import ReadOptions, decode, long, open_table
+from shelljax.tables import ReadOptions, long, open_table
+from shelljax.tables.files import decode
 
 pytestmark = pytest.mark.filterwarnings("error::shelljax.errors.DataWarning")
 

@@ -8,10 +8,10 @@ from hashlib import blake2b
 import numpy as np
 
 from shelljax.store.migrations import as_array
-from shelljax.tables.numbers import is_number
-from shelljax.tables.readings import Cells, Reader, Skip
-from shelljax.tables.records import SHORT_TAG, BadLine, json_records
-from shelljax.tables.sparkplug import NAMESPACE, Nodes
+from shelljax.tables.cells.numbers import is_number
+from shelljax.tables.feeds.readings import Cells, Reader, Skip
+from shelljax.tables.feeds.records import SHORT_TAG, BadLine, json_records
+from shelljax.tables.feeds.sparkplug import NAMESPACE, Nodes
 from shelljax.values.spelling import words
 
 # A broker sends again what it has not seen acknowledged, and after a crash all since its last save.

@@ -9,12 +9,12 @@ import polars as pl
 
 from shelljax.errors import InputError, quoted, warn
 from shelljax.tables import layouts
-from shelljax.tables.modes import Modes
-from shelljax.tables.names import is_time_name
-from shelljax.tables.numbers import sentinel_values, to_numbers
-from shelljax.tables.options import ReadOptions
-from shelljax.tables.paths import Names
-from shelljax.tables.records import (
+from shelljax.tables.cells.modes import Modes
+from shelljax.tables.cells.names import is_time_name
+from shelljax.tables.cells.numbers import sentinel_values, to_numbers
+from shelljax.tables.cells.times import cell_format, is_local, to_times
+from shelljax.tables.feeds.paths import Names
+from shelljax.tables.feeds.records import (
     ABOVE,
     SHORT_QUALITY,
     SHORT_TAG,
@@ -22,8 +22,8 @@ from shelljax.tables.records import (
     SHORT_VALUE,
     leaf,
 )
-from shelljax.tables.timeline import time_columns
-from shelljax.tables.times import cell_format, is_local, to_times
+from shelljax.tables.files.timeline import time_columns
+from shelljax.tables.options import ReadOptions
 from shelljax.values.spelling import fold, words
 
 # Where a reading came from, its time, asset, tag, value and quality.

@@ -7,7 +7,7 @@ import polars as pl
 from jaxtyping import Shaped
 
 from shelljax.errors import InputError
-from shelljax.tables.numbers import is_number, narrow, to_numbers
+from shelljax.tables.cells.numbers import is_number, narrow, to_numbers
 from shelljax.tables.options import ReadOptions
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"

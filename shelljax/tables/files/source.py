@@ -5,7 +5,7 @@ from typing import Protocol
 
 import polars as pl
 
-from shelljax.tables.header import kind
+from shelljax.tables.files.header import kind
 
 _SUMMARY = r"(?i)^\s*((grand |sub)?totals?|summe?|average|mean|min(imum)?|max(imum)?|```):?\s*$"
 

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 
 from shelljax.errors import InputError
-from shelljax.tables.decode import LENIENT
-from shelljax.tables.header import has_value, is_comment, is_units, uncomment
+from shelljax.tables.cells.names import clean_names
+from shelljax.tables.feeds.records import BadLine, Record, json_records
+from shelljax.tables.files.decode import LENIENT
+from shelljax.tables.files.header import has_value, is_comment, is_units, uncomment
+from shelljax.tables.files.split import records
 from shelljax.tables.layouts import by_name
-from shelljax.tables.names import clean_names
 from shelljax.tables.options import MAX_LINE_BYTES, SEPARATORS, ReadOptions
-from shelljax.tables.records import BadLine, Record, json_records
-from shelljax.tables.split import records
 from shelljax.values.spelling import match_name
 
 TOO_LONG = f"longer than the limit of {MAX_LINE_BYTES:,} bytes"

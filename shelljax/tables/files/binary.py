@@ -14,11 +14,11 @@ import fastexcel
 import polars as pl
 
 from shelljax.errors import InputError, quoted
-from shelljax.tables.header import HEAD_ROWS, body, find_header, has_value
-from shelljax.tables.names import clean_names, find_name
+from shelljax.tables.cells.names import clean_names, find_name
+from shelljax.tables.cells.times import is_time
+from shelljax.tables.files.header import HEAD_ROWS, body, find_header, has_value
+from shelljax.tables.files.source import drop_empty, drop_footers
 from shelljax.tables.options import CHUNK_CELLS, ReadOptions, check_width
-from shelljax.tables.source import drop_empty, drop_footers
-from shelljax.tables.times import is_time
 
 _LENIENT = "POLARS_IGNORE_TIMEZONE_PARSE_ERROR"
 # A cell with content, unlike one that is only formatted, does not end in its first tag.

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
+from shelljax.tables.cells.names import is_time_name
 from shelljax.tables.layouts import VALUE
-from shelljax.tables.names import is_time_name
 from shelljax.values.spelling import words
 
 Record = dict[str, str]

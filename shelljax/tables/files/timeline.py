@@ -8,12 +8,9 @@ import polars as pl
 from jaxtyping import Shaped
 
 from shelljax.errors import InputError
-from shelljax.tables.chunk import asset_names
-from shelljax.tables.names import find_name, hints_time, is_doubtful_time_name, is_time_name
-from shelljax.tables.numbers import is_number, to_numbers
-from shelljax.tables.options import ReadOptions
-from shelljax.tables.source import Source
-from shelljax.tables.times import (
+from shelljax.tables.cells.names import find_name, hints_time, is_doubtful_time_name, is_time_name
+from shelljax.tables.cells.numbers import is_number, to_numbers
+from shelljax.tables.cells.times import (
     ambiguous_date,
     count_format,
     is_clock,
@@ -22,6 +19,9 @@ from shelljax.tables.times import (
     text_format,
     to_times,
 )
+from shelljax.tables.chunk import asset_names
+from shelljax.tables.files.source import Source
+from shelljax.tables.options import ReadOptions
 from shelljax.values import clock
 
 # The date that a spreadsheet gives to a time of day, in either of its systems.

@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from shelljax.tables.numbers import NumberEvidence, decimal_marks
+from shelljax.tables.cells.numbers import NumberEvidence, decimal_marks
+from shelljax.tables.files.source import Source
 from shelljax.tables.options import ReadOptions
-from shelljax.tables.source import Source
 
 _FIRST_ROWS = 2000
 # A column of labels seldom has so many different ones that begin with a number.

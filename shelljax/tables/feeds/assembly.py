@@ -11,9 +11,9 @@ import numpy as np
 
 from shelljax.tables import long
 from shelljax.tables.chunk import Chunk
+from shelljax.tables.feeds.readings import Reader, Readings, Skip
 from shelljax.tables.filling import NEVER, Filler
 from shelljax.tables.options import DEFAULT_FILL_LIMIT
-from shelljax.tables.readings import Reader, Readings, Skip
 
 _NONE, _DAY = np.iinfo(np.int64).min, 86_400_000_000
 # Rows beyond this many cells, some 20 MB, do not get to wait their time.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from shelljax.errors import InputError
-from shelljax.tables.names import is_time_name
-from shelljax.tables.numbers import STATUS, is_number
-from shelljax.tables.times import is_clock, is_time
+from shelljax.tables.cells.names import is_time_name
+from shelljax.tables.cells.numbers import STATUS, is_number
+from shelljax.tables.cells.times import is_clock, is_time
 
 HEAD_ROWS = 500
 # Neither a spreadsheet's #N/A nor a name such as #2 or #2 pump starts a comment.

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from shelljax.errors import quoted, warn
-from shelljax.tables.paths import Names
-from shelljax.tables.readings import Cells, Skip
-from shelljax.tables.records import BadLine
+from shelljax.tables.feeds.paths import Names
+from shelljax.tables.feeds.readings import Cells, Skip
+from shelljax.tables.feeds.records import BadLine
 
 NAMESPACE = "spBv1.0/"
 # The fields that are read, by the specification's numbers. A star marks a repeated one.

@@ -8,12 +8,18 @@ from pathlib import Path
 import polars as pl
 
 from shelljax.errors import InputError
-from shelljax.tables.decode import blocks, guess_encoding
-from shelljax.tables.header import COMMENT, HEAD_ROWS, find_header, has_value
-from shelljax.tables.names import clean_names
+from shelljax.tables.cells.names import clean_names
+from shelljax.tables.files.decode import blocks, guess_encoding
+from shelljax.tables.files.header import COMMENT, HEAD_ROWS, find_header, has_value
+from shelljax.tables.files.source import drop_empty, drop_footers
+from shelljax.tables.files.split import (
+    attach_meridiem,
+    guess_separator,
+    mend_spaced,
+    records,
+    rejoin,
+)
 from shelljax.tables.options import SEPARATORS, ReadOptions
-from shelljax.tables.source import drop_empty, drop_footers
-from shelljax.tables.split import attach_meridiem, guess_separator, mend_spaced, records, rejoin
 
 _COMMENT_LINE = re.compile(rf"(?m)^ *{COMMENT}.*".encode())
 

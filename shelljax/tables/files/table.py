@@ -11,21 +11,21 @@ import numpy as np
 import polars as pl
 
 from shelljax.errors import InputError, quoted
-from shelljax.tables.binary import Parquet, Workbook
+from shelljax.tables.cells.modes import Modes
+from shelljax.tables.cells.names import find_name
+from shelljax.tables.cells.numbers import NumberEvidence
 from shelljax.tables.chunk import Chunk, asset_names
-from shelljax.tables.decode import opened
-from shelljax.tables.delimited import Delimited
+from shelljax.tables.files.binary import Parquet, Workbook
+from shelljax.tables.files.decode import opened
+from shelljax.tables.files.delimited import Delimited
+from shelljax.tables.files.ordering import Progress, by_time, reverse
+from shelljax.tables.files.source import Source
+from shelljax.tables.files.survey import number_columns, partly_numbers
+from shelljax.tables.files.timeline import direction, find_timeline, steps
 from shelljax.tables.findings import Findings
 from shelljax.tables.layouts import Long, Sparse, find_layout, own_times
 from shelljax.tables.long import pivot
-from shelljax.tables.modes import Modes
-from shelljax.tables.names import find_name
-from shelljax.tables.numbers import NumberEvidence
 from shelljax.tables.options import BY_FILE, DEFAULT_FILL_LIMIT, NO_ASSET, ReadOptions, check_width
-from shelljax.tables.ordering import Progress, by_time, reverse
-from shelljax.tables.source import Source
-from shelljax.tables.survey import number_columns, partly_numbers
-from shelljax.tables.timeline import direction, find_timeline, steps
 from shelljax.values.spelling import fold, match_name
 
 _HOUR = 3_600_000_000

@@ -8,17 +8,17 @@ import polars as pl
 from jaxtyping import Shaped
 
 from shelljax.errors import InputError
+from shelljax.tables.cells.modes import Modes
+from shelljax.tables.cells.names import find_name, is_doubtful_time_name, is_time_name
+from shelljax.tables.cells.numbers import NumberEvidence, is_number, sentinel_values, to_numbers
+from shelljax.tables.cells.times import cell_format
 from shelljax.tables.chunk import Chunk
-from shelljax.tables.header import has_value
-from shelljax.tables.line_records import LineDecoder
-from shelljax.tables.modes import Modes
-from shelljax.tables.names import find_name, is_doubtful_time_name, is_time_name
-from shelljax.tables.numbers import NumberEvidence, is_number, sentinel_values, to_numbers
+from shelljax.tables.feeds.line_records import LineDecoder
+from shelljax.tables.feeds.readings import Cells, Reader
+from shelljax.tables.feeds.records import JSON, BadLine, Record, leaf
+from shelljax.tables.files.header import has_value
+from shelljax.tables.files.timeline import Timeline, choose_time, time_columns
 from shelljax.tables.options import ReadOptions
-from shelljax.tables.readings import Cells, Reader
-from shelljax.tables.records import JSON, BadLine, Record, leaf
-from shelljax.tables.timeline import Timeline, choose_time, time_columns
-from shelljax.tables.times import cell_format
 from shelljax.values.spelling import match_name
 
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from itertools import groupby, islice, pairwise
 
 from shelljax.errors import InputError
-from shelljax.tables.header import HEAD_ROWS, body, has_value, kind, uncomment, usual_width
-from shelljax.tables.names import is_time_name
+from shelljax.tables.cells.names import is_time_name
+from shelljax.tables.cells.times import is_clock, is_time
+from shelljax.tables.files.header import HEAD_ROWS, body, has_value, kind, uncomment, usual_width
 from shelljax.tables.options import SEPARATORS, check_width
-from shelljax.tables.times import is_clock, is_time
 
 
 def records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:

@@ -1,0 +1,1 @@
+"""From lines and messages to records, then to readings, and then to rows."""

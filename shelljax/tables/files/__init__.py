@@ -1,0 +1,1 @@
+"""From a file's bytes to chunks of rows. `table.py` lists the steps."""

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 KEY, OTHER_TAGS, UNITS, SPARSE = "reading", "other_tags", "units", "sparse"
 # These describe the plant's data. The others describe one export, and are guessed each time.
-_KEPT = ("time", "time_format", "asset", "missing", "fill_limit")
+_TIMES, _ROLES = ("time", "time_format"), ("tag_column", "value_column", "quality_column")
+_KEPT = (*_TIMES, *_ROLES, "asset", "missing", "fill_limit")
 # Two machines differ in one of the first so many columns, if they differ at all.
 _COMPARED = 8
 
@@ -77,14 +78,18 @@ def open_file(
     from shelljax.tables import ReadOptions, open_table
 
     wanted = flags if recalled is None else recalled
-    try:
-        table = open_table(path, ReadOptions(**wanted))
-    except InputError:
-        # A later export may name or write its times otherwise than the history did.
-        timeless = {k: v for k, v in wanted.items() if k in flags or not k.startswith("time")}
-        if timeless == wanted:
-            raise
-        table = open_table(path, ReadOptions(**timeless))
+    # A later export may name its columns, or write its times, otherwise than the history did.
+    tries = [wanted]
+    for forgotten in _ROLES, _TIMES, (*_ROLES, *_TIMES):
+        fewer = {k: v for k, v in wanted.items() if k in flags or k not in forgotten}
+        tries += [] if fewer in tries else [fewer]
+    for options in tries:
+        try:
+            table = open_table(path, ReadOptions(**options))
+            break
+        except InputError:
+            if options is tries[-1]:
+                raise
     if table.asset is not None:
         table.asset = _asset_of(table, assets)
     terminal.note(f"{path}: {table.describe()}")

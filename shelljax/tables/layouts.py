@@ -81,11 +81,11 @@ def _filled(cells: pl.Series) -> pl.Series:
 def by_name(names: list[str], options: ReadOptions) -> list[str | None]:
     """The columns of the tag, the value and the quality: as the flags say, or as they are named."""
     given = options.tag_column, options.value_column, options.quality_column
-    patterns = (
-        re.escape(words(flag)) if flag else usual
+    return [
+        next((name for name in names if flag and words(name) == words(flag)), None)
+        or next((name for name in names if re.fullmatch(usual, words(name))), None)
         for flag, usual in zip(given, (TAG, VALUE, QUALITY), strict=True)
-    )
-    return [next((n for n in names if re.fullmatch(one, words(n))), None) for one in patterns]
+    ]
 
 
 def _by_shape(sample: pl.DataFrame, texts: list[str], numbers: list[str]) -> list[str]:

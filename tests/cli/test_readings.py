@@ -244,3 +244,23 @@ def test_a_port_in_use_is_refused(cli, plant):
 def test_without_the_extra_the_flags_say_what_to_install(cli, plant, monkeypatch, flags):
     monkeypatch.setattr(command, "find_spec", lambda _: None)
     assert "shelljax[live]" in cli("watch", plant.model, *flags, code=2).stderr
+
+
+def test_the_model_remembers_the_columns_of_long_form(cli, plant, tmp_path):
+    history, usual, own, model = (tmp_path / name for name in ("h.csv", "u.csv", "o.csv", "m"))
+    names = {"tag": "Punkt", "value": "Ist"}
+    long = readings(evenly(pl.read_csv(plant.history, try_parse_dates=True)))
+    long.rename(names).with_columns(Soll=pl.col("Ist") + 1).write_csv(history)
+    roles = "--tag-column", "Punkt", "--value-column", "Ist"
+    cli("fit", history, "--conditions", "load", "--missing", "-9999", *roles, "-o", model)
+    long = readings(evenly(plant.rows.head(200)))
+    long.write_csv(usual)
+    long.rename(names).with_columns(Soll=pl.col("Ist") + 1).write_csv(own)
+    watched = []
+    for data in usual, own:
+        cli("score", model, data, "-o", data.with_suffix(".parquet"))
+        watched.append(records(cli("watch", model, input=data.read_text())))
+    first, second = (pl.read_parquet(data.with_suffix(".parquet")) for data in (usual, own))
+    assert len(first) == len(watched[0]) == 200
+    assert first.equals(second)
+    assert [one["status"] for one in watched[1]] == first["status"].to_list()

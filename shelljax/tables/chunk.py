@@ -22,5 +22,6 @@ class Chunk:
 
 def asset_names(cells: pl.Series) -> pl.Series:
     """Asset cells as text. Spreadsheets store asset 7 as 7.0, which must stay asset "7"."""
-    text = cells.cast(pl.String).str.strip_chars().fill_null("")
+    # Exports of fixed width pad their text with NULs.
+    text = cells.cast(pl.String).str.strip_chars_end("\0").str.strip_chars().fill_null("")
     return text.str.strip_suffix(".0") if cells.dtype.is_float() else text

@@ -69,3 +69,24 @@ def test_parse_time():
     for text in ("01/02/2024", "soon", "2024-02-31", ""):
         with pytest.raises(InputError, match="--time-format"):
             parse_time(text)
+
+
+@pytest.mark.parametrize(
+    "above", [[], [b"Weekly report,,", b",,"], [b"sep=,"], [b"Unit 7, exported 2024-01-14"]]
+)
+def test_titles_units_and_totals_are_no_rows(above):
+    lines = [*above, b"time,a,b", b",-,-", b"2024-01-13 10:00,1,2", b"Total,1,2"]
+    rows, bad = LineParser(["a", "b"]).parse(lines)
+    assert rows.values.tolist() == [[1, 2]]
+    assert all(number <= len(above) for number, _ in bad)
+
+
+def test_an_asset_may_be_called_max():
+    parser = LineParser(["a"], ReadOptions(asset="unit"))
+    assert parser.parse([b"unit,a", b"Moritz,1", b"Max,2"])[0].asset.tolist() == ["Moritz", "Max"]
+
+
+@pytest.mark.parametrize("lines", [[b"x,y", b"1,2"], [b"x y", b"1 2"], [b"Report", b"x", b"1"]])
+def test_rows_under_a_wrong_header_end_the_stream_with_its_names(lines):
+    with pytest.raises(InputError, match=r"no column 'a'.*'x"):
+        LineParser(["a", "b"]).parse(lines)

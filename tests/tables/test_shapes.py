@@ -157,3 +157,10 @@ def test_a_stray_cell_far_out_is_refused_before_it_is_loaded(tmp_path, cell, ref
             open_table(path)
     else:
         assert open_table(path).columns == ["a", "b"]
+
+
+def test_a_tag_that_is_padded_with_nuls_is_the_same_tag(tmp_path):
+    rows = "".join(f"2024-01-13 10:{at:02},flow,{at}\n" for at in range(59))
+    path = tmp_path / "padded.csv"
+    path.write_text(f"time,tag,value\n{rows}2024-01-13 10:59,flow\0,2\n")
+    assert open_table(path).columns == ["flow"]

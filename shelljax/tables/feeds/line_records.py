@@ -1,12 +1,14 @@
 """From a stream's lines to records: CSV under its header, or JSON."""
 
+import re
 from collections.abc import Callable, Sequence
 
 from shelljax.errors import InputError
 from shelljax.tables.cells.names import clean_names
 from shelljax.tables.feeds.records import BadLine, Record, json_records
 from shelljax.tables.files.decode import LENIENT
-from shelljax.tables.files.header import has_value, is_comment, is_units, uncomment
+from shelljax.tables.files.header import has_value, is_comment, is_units, kind, uncomment
+from shelljax.tables.files.source import SUMMARY
 from shelljax.tables.files.split import records
 from shelljax.tables.layouts import by_name
 from shelljax.tables.options import MAX_LINE_BYTES, SEPARATORS, ReadOptions
@@ -18,7 +20,7 @@ TOO_LONG = f"longer than the limit of {MAX_LINE_BYTES:,} bytes"
 class LineDecoder:
     """The first line tells JSON from CSV. A header is known by the `columns` that it should have.
 
-    `check` is shown a header's names, and may refuse them.
+    `check` is shown a header's names, and may refuse them. Titles may come before it.
     """
 
     def __init__(
@@ -32,9 +34,12 @@ class LineDecoder:
         self.header: list[str] = []
         self.nameless: set[str] = set()
         self._names: list[str] = []
+        # Why the last line was no header, and whether rows begin with a time or a number.
+        self._refusal: InputError | None = None
+        self._value_first = False
 
     def records(self, number: int, line: bytes) -> list[Record]:
-        """Those of the line of this number. Blank lines, comments and headers have none."""
+        """Those of the line of this number. Blank lines, comments, headers and totals have none."""
         if len(line) > MAX_LINE_BYTES:
             raise BadLine(TOO_LONG)
         text = line.decode(self._options.encoding or "utf-8", LENIENT).strip("\ufeff\r\n")
@@ -59,11 +64,14 @@ class LineDecoder:
         cells = splits[str(self.separator)]
         if not cells or is_comment(cells) or cells == self.header:
             return None
-        if not self._begun and is_units(cells):
+        if not self._begun and (is_units(cells) or {*"".join(cells)} == {"-"}):
+            return None
+        if self._value_first and re.match(SUMMARY, cells[0]):
             return None
         if len(cells) < len(self._names) or any(cells[len(self._names) :]):
             raise BadLine(f"{len(cells)} cells where the header has {len(self._names)}")
-        self._begun = True
+        if not self._begun:
+            self._begun, self._value_first = True, has_value(cells[:1])
         return dict(zip(self._names, cells, strict=False))
 
     def _read_header(self, splits: dict[str, list[str]]) -> bool:
@@ -83,6 +91,16 @@ class LineDecoder:
             return False
         named = uncomment(cells, 0 if mark == " " else len(cells))
         names, self.nameless = clean_names([""] * len(cells) if headless else named)
-        self._check(names)
+        try:
+            self._check(names)
+        except InputError as error:
+            if rank(mark)[0] or self._options.header_row is not None:
+                raise
+            numbers = [kind(cell) == "number" for cell in splits[" "]]
+            if all(numbers) or (mark != " " and "number" in map(kind, cells)):
+                # The rows have begun, so the line before was meant for their header.
+                raise self._refusal or error from None
+            self._refusal, self.json = error, None
+            raise BadLine("it names none of the columns, and is taken for a title") from None
         self._names, self.separator, self.header = names, mark, [] if headless else cells
         return headless

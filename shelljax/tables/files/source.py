@@ -7,7 +7,7 @@ import polars as pl
 
 from shelljax.tables.files.header import kind
 
-_SUMMARY = r"(?i)^\s*((grand |sub)?totals?|summe?|average|mean|min(imum)?|max(imum)?|```):?\s*$"
+SUMMARY = r"(?i)^\s*((grand |sub)?totals?|summe?|average|mean|min(imum)?|max(imum)?|```):?\s*$"
 
 
 class Source(Protocol):
@@ -42,7 +42,7 @@ def drop_footers(frame: pl.DataFrame) -> pl.DataFrame:
     first, *others = frame.get_columns()
     if first.dtype != pl.String:
         return frame
-    footer = first.str.contains(_SUMMARY)
+    footer = first.str.contains(SUMMARY)
     if others and all(cells.has_nulls() for cells in others):
         alone = pl.DataFrame(others).select(pl.all_horizontal(pl.all().is_null())).to_series()
         texts = first.filter(alone).drop_nulls().unique()

@@ -18,6 +18,8 @@ from shelljax.values.state import EventTable, Stream
 
 # The record names the channels that have at least this share of an event's squared distance.
 _WORTH_NAMING = 0.1
+# A channel that is still at its level is seldom this far from it on average.
+_STANDARD_ERRORS = 3
 
 
 def _channels(fitted: Fitted, events: EventTable) -> list[list[str]]:
@@ -148,8 +150,10 @@ def accept(
     channels = channels & ~fitted.fetch(fitted.model.config.muted)[asset]
     if (former := fitted.fetch(fitted.model.baseline.former)) is not None:
         # A reading beyond a level that was normal before an earlier accept is measured from that.
-        former, own = former[asset], residuals[: former.shape[1]]
-        own += np.where(own * former > 0, former, 0)
+        former, own, rows = former[asset], residuals[: former.shape[1]], counts[: former.shape[1]]
+        scatter = fitted.fetch(fitted.model.baseline.noise)[asset, : len(former)]
+        beyond = rows @ (own * np.sign(former)) > _STANDARD_ERRORS * np.sqrt(rows @ scatter)
+        own += np.where(beyond & (own * former > 0), former, 0)
     moved = answers.shift(fitted, asset, counts, residuals, channels, record.suspect)
 
     noise = [one.fetch(one.model.baseline.noise)[asset] for one in (fitted, moved)]

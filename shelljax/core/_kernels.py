@@ -19,9 +19,10 @@ Distances = Float[Array, "..."]
 def _matern(smoothness: int, square: Distances) -> Distances:
     """One less the Matérn correlation of order `smoothness`/2, which is 3/2 or 5/2."""
     s = sqrt(smoothness * square)
-    # At short range the closed form cancels, and its Taylor series is exact after ten terms.
+    # At short range the closed form cancels, and its Taylor series is exact after ten terms,
+    # or in float64 after fifteen.
     t, series = jnp.minimum(s, 0.5), jnp.zeros_like(s)
-    for n in range(10, 1, -1):
+    for n in range(15 if s.dtype == jnp.float64 else 10, 1, -1):
         factor = 1 if smoothness == 3 else (3 - n) / 3
         series = series * t + (-1) ** n * (n - 1) * factor / math.factorial(n)
     polynomial = 1 + s if smoothness == 3 else 1 + s + s * s / 3

@@ -27,6 +27,8 @@ from shelljax.live.filters import Filters
 from shelljax.live.outbox import Letter, Outbox
 
 _KEEP_ALIVE, _POLL = 30, 0.05
+# A broker that has not answered MQTT 5 in this many seconds, many round trips, is tried in 3.1.1.
+_ANSWER = 4.0
 # Seconds between tries to connect, which double from the first to the second.
 _BACK_OFF = 0.25, 30.0
 # Seconds between tries to write to a full journal, and to publish what was refused.
@@ -139,6 +141,8 @@ class Broker:
             remedy = f"Check the user in --mqtt, {PASSWORD}, and --client-id."
             remedy = "Give another --client-id." if "identifier" in cause else remedy
             raise InputError(f"{self._address} refused the connection: {cause}. {remedy}")
+        if self._outbox is not None and not (self._five or self._ever):
+            self._note(f"{self._address} lacks MQTT 5, so it cannot tell if it refuses an event.")
         pause = self._grace * (self._ever or flags.session_present)
         self._counts_from, self.connected, self._ever = time.monotonic() + pause, True, True
         client.on_log = None
@@ -224,7 +228,7 @@ class Broker:
             while not self._stop.is_set():
                 began = time.monotonic()
                 if not self._try() and self._five:
-                    # A broker that lacks MQTT 5 says so, or just hangs up.
+                    # A broker that lacks MQTT 5 says so, hangs up, or stays silent.
                     self._use(five=False)
                     if not self._try():
                         self._use(five=True)
@@ -260,7 +264,8 @@ class Broker:
 
     def _serve(self) -> None:
         """Until the connection breaks, or the watch stops. A full journal stops only the intake."""
-        client, before, retried = self._client, time.monotonic(), time.monotonic()
+        client = self._client
+        began = before = retried = time.monotonic()
         while not self._stop.is_set():
             code, count = client.loop(_POLL), 0
             while (
@@ -273,6 +278,9 @@ class Broker:
             if code:
                 raise ConnectionError("it was lost" if self.connected else "it was closed at once")
             now = time.monotonic()
+            if self._five and not self._ever and now - began > _ANSWER:
+                client.disconnect()
+                raise ConnectionError("it does not answer")
             # While messages are held back, a row's other tags could not have come.
             if self.connected and now > self._counts_from and now - before < 1 and not self._held:
                 self.clock += now - before

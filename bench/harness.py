@@ -1,6 +1,7 @@
 """Timing, memory and tables for the benchmarks."""
 
 import argparse
+import math
 import os
 import platform
 import resource
@@ -29,6 +30,22 @@ def least(work, repeats=5):
     """The least of warm runs, after one that is not counted."""
     once(work)
     return min(once(work) for _ in range(repeats))
+
+
+def in_turns(works, rounds=4, seconds=0.6, patience=40):
+    """Each work's least time. They take turns, so that a slow spell of the machine hits them all.
+
+    A turn repeats its work for `seconds`, which outlasts the spinning of another's idle threads.
+    """
+    best, start = [math.inf] * len(works), time.perf_counter()
+    for _ in range(rounds):
+        for at, work in enumerate(works):
+            end = time.perf_counter() + seconds
+            while time.perf_counter() < end:
+                best[at] = min(best[at], once(work))
+        if time.perf_counter() - start > patience:
+            break
+    return best
 
 
 def peak_megabytes():

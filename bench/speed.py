@@ -15,22 +15,26 @@ import numpy as np
 
 import shelljax as sj
 from bench.cases import CASES, reader
-from bench.harness import hardware, header, line, median, once, peak_megabytes
+from bench.harness import hardware, header, in_turns, line, peak_megabytes
 
 
 def machine_limits():
     """Bytes and float32 operations per second."""
     read, square = reader(4 * 10**8), jax.device_put(np.ones((2048, 2048), np.float32))
     multiply = partial(jax.jit(partial(jax.numpy.matmul, precision="highest")), square, square)
-    once(read), once(multiply)
-    return 4e8 / median(read), 2 * 2048**3 / median(multiply)
+    reading, multiplying = in_turns([read, multiply])
+    return 4e8 / reading, 2 * 2048**3 / multiplying
 
 
 def measure(case, bandwidth, rate):
     start = time.perf_counter()
     ours = jax.block_until_ready(case.run())
-    first = time.perf_counter() - start
-    seconds = median(case.run, 3 if first > 10 else 9)
+    first, peak = time.perf_counter() - start, peak_megabytes()
+    for peer in case.peers:
+        theirs = jax.block_until_ready(peer.run())
+        if peer.agrees and not peer.agrees(ours, theirs):
+            raise SystemExit(f"{peer.name} disagrees with shelljax on {case.work}.")
+    seconds, *others = in_turns([case.run, *(peer.run for peer in case.peers)])
     shares = {
         "bandwidth": case.traffic / bandwidth / seconds,
         "products": case.operations / rate / seconds,
@@ -40,15 +44,12 @@ def measure(case, bandwidth, rate):
         f"{case.work}: {case.size}",
         f"{1e3 * seconds:,.1f}",
         f"{max(first - seconds, 0):.1f}",
-        f"{peak_megabytes():,.0f}",
+        f"{peak:,.0f}",
         f"{shares[limit]:.0%} of {limit}",
     ]
-    for peer in case.peers:
-        theirs = jax.block_until_ready(peer.run())
-        if peer.agrees and not peer.agrees(ours, theirs):
-            raise SystemExit(f"{peer.name} disagrees with shelljax on {case.work}.")
-        elapsed = median(peer.run, 3) / peer.share
-        line(*cells, peer.name + (" *" if peer.share < 1 else ""), f"{elapsed / seconds:,.2f}×")
+    for peer, elapsed in zip(case.peers, others, strict=True):
+        speed_up = elapsed / peer.share / seconds
+        line(*cells, peer.name + (" *" if peer.share < 1 else ""), f"{speed_up:,.2f}×")
         cells = [""] * len(cells)
 
 

@@ -45,9 +45,14 @@ row_sums.defjvp(lambda primals, tangents: jax.jvp(_sums_plainly, primals, tangen
 @jax.custom_jvp
 def row_sum(term: Shaped[Array, "... n"]) -> Shaped[Array, "..."]:
     """The sum over the last axis, as `row_sums` takes it."""
-    (total,), (most,) = row_sums((term,), (jnp.abs(term),))
+    total, never = lax.reduce(
+        (term, jnp.zeros(term.shape, bool)),
+        (jnp.zeros((), term.dtype), False),
+        lambda a, b: (a[0] + b[0], a[1] | b[1]),
+        (term.ndim - 1,),
+    )
     # This changes nothing, but keeps XLA from dropping the second operand.
-    return jnp.where(most == 0, 0, total)
+    return jnp.where(never, 0, total)
 
 
 row_sum.defjvp(lambda primals, tangents: (row_sum(*primals), tangents[0].sum(axis=-1)))
@@ -56,6 +61,11 @@ row_sum.defjvp(lambda primals, tangents: (row_sum(*primals), tangents[0].sum(axi
 def row_max(peaks: Float[Array, "... n"]) -> Float[Array, "..."]:
     """The maximum of non-negative floats over the last axis. No gradient passes."""
     return lax.bitcast_convert_type(-least(-_bits(lax.stop_gradient(peaks))), peaks.dtype)
+
+
+def row_min(values: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """The minimum of non-negative floats over the last axis. No gradient passes."""
+    return lax.bitcast_convert_type(least(_bits(values)), values.dtype)
 
 
 def least(values: Int[Array, "... n"]) -> Int[Array, "..."]:
@@ -93,6 +103,24 @@ def about_smallest(values: Float[Array, "... n"]) -> Int[Array, "..."]:
     bits = _bits(values)
     position = lax.broadcasted_iota(bits.dtype, values.shape, values.ndim - 1)
     return (least(bits & ~last | position) & last).astype(jnp.int32)
+
+
+def clearly_smallest(
+    values: Float[Array, " n"], barred: Bool[Array, " n"]
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """`about_smallest` of those not barred, and whether it has no near tie, and so is exact."""
+    last = (1 << (len(values) - 1).bit_length()) - 1
+    bits = _bits(values)
+    top, position = jnp.iinfo(bits.dtype).max, lax.iota(bits.dtype, len(values))
+    keys = jnp.where(barred, top, bits) & ~last
+    # Of the values that tie, one key finds the first and the other the last.
+    first, final = lax.reduce(
+        (keys | position, keys | last - position),
+        (jnp.asarray(top, bits.dtype),) * 2,
+        lambda a, b: (lax.min(a[0], b[0]), lax.min(a[1], b[1])),
+        (0,),
+    )
+    return (first & last).astype(jnp.int32), (first ^ final) == last
 
 
 def _flip_negatives(bits: Int[Array, "..."]) -> Int[Array, "..."]:

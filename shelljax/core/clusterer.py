@@ -22,6 +22,7 @@ from jaxtyping import Array, Float, Int
 from shelljax.core import _assignment, _loops, _moments
 from shelljax.core._assignment import Decision as Info
 from shelljax.core._numerics import dot, floating, ratio, sqrt
+from shelljax.core._reductions import row_sum
 from shelljax.errors import InputError
 
 __all__ = ["Config", "Info", "State", "dmax", "init", "labels", "scan", "step"]
@@ -131,7 +132,7 @@ def scan(config: Config, state: State, rows: Float[Array, "rows columns"]) -> tu
 @_loops.in_turn
 def _scan(config: Config, state: State, rows: Float[Array, "rows columns"]) -> tuple[State, Info]:
     # x - x is 0 for a finite x and NaN otherwise; a sum of those vectorizes better than `all`.
-    valid = ~jnp.isnan(jax.lax.stop_gradient(jnp.sum(rows - rows, axis=1)))
+    valid = ~jnp.isnan(jax.lax.stop_gradient(row_sum(rows - rows)))
     sketch = _assignment.Sketch(
         _masked(config, state.mean).T,
         state.population,
@@ -139,6 +140,7 @@ def _scan(config: Config, state: State, rows: Float[Array, "rows columns"]) -> t
         _scatter(config, state),
         state.low,
         state.high,
+        state.population.sum(dtype=jnp.int32),
     )
     points = jnp.where(valid[:, None], _masked(config, rows), 0)
     sketch, infos = _assignment.decide(

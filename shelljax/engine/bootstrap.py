@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from shelljax.engine import blas, tiles
+from shelljax.engine import blas, tiles, widths
 from shelljax.engine.fitted import Fitted
 from shelljax.engine.programs import Program, over_assets
 from shelljax.errors import InputError, quoted, warn
@@ -84,14 +84,16 @@ def _with_progress(steps: Iterable[Any], total: int, show: bool | None) -> Itera
 def _jobs(fitted: Fitted, lengths: np.ndarray) -> Iterator[_Job]:
     """A CPU takes an asset a thread, and an accelerator as many as its memory holds."""
     devices, (_, clusters, channels) = fitted.devices, fitted.model.baseline.noise.shape
-    grains = np.array([1 << (max(length, 256).bit_length() - 4) for length in lengths.tolist()])
-    padded, count = -(-np.maximum(lengths, 256) // grains) * grains, len(devices.all)
+    padded, count = np.array(list(map(widths.padded_length, lengths.tolist()))), len(devices.all)
     for rows in np.unique(padded).tolist():
         members = np.flatnonzero(padded == rows)
+        if devices.on_cpu and rows > 256:
+            # A CPU feels each row of padding, so it cuts all but a sixteenth of what none needs.
+            rows -= (rows - int(lengths[members].max())) // (rows // 16) * (rows // 16)
         need = (rows + bootstrap.GROUP * clusters) * tiles.bytes_per_row(channels, clusters)
-        affordable = max(int(devices.budget(fitted.options.memory) / need), 1)
+        affordable = devices.budget(fitted.options.memory) / need
         own = devices.per_device(len(members))
-        slots = count * (1 if devices.on_cpu else -(-own // -(-own // affordable)))
+        slots = count * (1 if devices.on_cpu else devices.batch_size(own, affordable))
         for start in range(0, len(members), slots):
             yield _Job(members[start : start + slots], rows, slots, max(slots // len(members), 1))
 

@@ -1,9 +1,9 @@
 """Devices, hosts and threads. Every array here is split along its first axis, the assets."""
 
 import os
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +21,7 @@ from shelljax.options import HOST_MEMORY
 _AXIS = "assets"
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
+_idle: defaultdict[int, list[ThreadPoolExecutor]] = defaultdict(list)
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,15 @@ class Devices:
     def per_device(self, assets: int) -> int:
         """The number of assets on each device, padding included."""
         return -(-assets // len(self.all))
+
+    def batch_size(self, assets: int, most: float) -> int:
+        """How many of its `assets` an accelerator takes in a call, if its memory holds `most`.
+
+        Each size compiles once, so it is the nearest power of four. That pads the work, or splits
+        it, by two at the worst. The memory may lower it to a power of two.
+        """
+        nearest = 4 ** (max(int(assets) - 1, 0).bit_length() // 2)
+        return min(nearest, 1 << max(int(most), 1).bit_length() - 1)
 
     def put(self, tree: PyTree) -> PyTree:
         """Host arrays to the devices, repeating the last asset to make the parts equal."""
@@ -110,11 +120,34 @@ class Devices:
         if self.workers == 1 or (isinstance(jobs, Sequence) and len(jobs) < 2):
             yield from map(work, jobs)
             return
-        with ThreadPoolExecutor(self.workers) as pool:
-            running: deque[Future[Outcome]] = deque()
+        with _threads(self.workers) as (pool, running):
             for job in jobs:
                 running.append(pool.submit(work, job))
                 if len(running) > 2 * self.workers:
-                    yield running.popleft().result()
+                    yield _oldest(running)
             while running:
-                yield running.popleft().result()
+                yield _oldest(running)
+
+
+def _oldest(running: deque[Future[Outcome]]) -> Outcome:
+    outcome = running[0].result()
+    running.popleft()
+    return outcome
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[tuple[ThreadPoolExecutor, deque[Future[Any]]]]:
+    """A pool that nobody else is using, and a list for its jobs, none of which outlasts the block.
+
+    Pools are kept, because new threads cost a short call a millisecond.
+    """
+    running: deque[Future[Any]] = deque()
+    try:
+        pool = _idle[count].pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(count, "shelljax")
+    try:
+        yield pool, running
+    finally:
+        wait([job for job in running if not job.cancel()])
+        _idle[count].append(pool)

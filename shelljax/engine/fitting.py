@@ -148,12 +148,10 @@ def in_batches(
     jobs = []
     for rows in np.unique(lengths).tolist():
         members = np.flatnonzero(lengths == rows)
-        affordable = int(
-            devices.budget(options.memory) / (rows * _bytes_per_row(options, channels))
-        )
-        # A CPU takes an asset a thread. An accelerator takes the fewest batches, of equal size.
+        affordable = devices.budget(options.memory) / (rows * _bytes_per_row(options, channels))
         own = devices.per_device(len(members))
-        size = count * (1 if devices.on_cpu else -(-own // -(-own // max(affordable, 1))))
+        # A CPU takes an asset a thread.
+        size = count * (1 if devices.on_cpu else devices.batch_size(own, affordable))
         jobs += [
             (members[start : start + size], size, rows) for start in range(0, len(members), size)
         ]

@@ -73,17 +73,25 @@ def shape_of(fitted: Fitted, batch: Batch, rows: int | None = None, *, bulk: boo
         # Every worker should have a few calls, so that they all end at about the same time.
         share = devices.per_device(len(batch.assets)) / (4 * devices.workers)
         return Shape(_power_of_two(min(share, room / rows, _MOST_IN_TURN)), rows, "bulk", True)
-    if devices.on_cpu:
-        room = min(room, (1 + bulk) * _CPU_CELLS // (channels + clusters))
     weight = rows + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
-    assets = min(max(room // weight, 1), devices.per_device(len(fitted.assets)))
+    if devices.on_cpu:
+        # A tile that fits the cache costs little even if it is half empty, so one size will do.
+        room = min(room, (1 + bulk) * _CPU_CELLS // (channels + clusters))
+        assets = max(room // weight, 1)
+    else:
+        assets = devices.batch_size(np.bincount(_homes(fitted, batch.assets)).max(), room / weight)
+    assets = min(assets, devices.per_device(len(fitted.assets)))
     return Shape(assets, rows, "bulk" if bulk else "short sums")
+
+
+def _homes(fitted: Fitted, assets: np.ndarray) -> np.ndarray:
+    """The device that holds each asset's model."""
+    return assets // fitted.devices.per_device(len(fitted.assets))
 
 
 def groups(fitted: Fitted, assets: np.ndarray, size: int) -> list[np.ndarray]:
     """Members for each call: `size` from each device's own assets, padded with -1."""
-    count = len(fitted.devices.all)
-    home = assets // fitted.devices.per_device(len(fitted.assets))
+    count, home = len(fitted.devices.all), _homes(fitted, assets)
     calls = -(-np.bincount(home, minlength=1).max() // size)
     table = np.full((count, calls * size), -1)
     for device in range(count):

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from dataclasses import fields
@@ -37,3 +38,17 @@ def test_flags_become_options():
         "channel_weights": 2,
         "warm_up": 0,
     }
+
+
+@pytest.mark.parametrize(("given", "expected"), [(None, "False"), ("true", "True")])
+def test_a_command_takes_a_gpus_memory_only_as_it_needs_it(given, expected):
+    code = (
+        "import atexit; from shelljax.cli import main; from jaxlib import xla_client; atexit."
+        "register(lambda: print(xla_client.generate_pjrt_gpu_plugin_options()['preallocate'])); "
+        "main()"
+    )
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    env = {key: value for key, value in (os.environ | {name: given}).items() if value is not None}
+    command = [sys.executable, "-c", code, "--version"]
+    done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
+    assert done.stdout.split()[-1] == expected

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from shelljax.core import alarm, clusterer
+from shelljax.core import _assignment, alarm, clusterer
+from shelljax.core._assignment import plain
 from shelljax.core._loops import platform
 from shelljax.model.preprocess import activity as _activity
 from tests.model import charting
@@ -104,3 +105,33 @@ def test_the_clusterer_decides_as_it_does_row_by_row(seed):
     assert (found[0][1].fused_into >= 0).any()
     assert_array_equal(found[0][2], found[1][2])
     same(found, 1e-9)
+
+
+def streams(kind, rng):
+    """Rows that fuse often, whose ranges keep growing, that repeat, or that never differ."""
+    rows = rng.normal(size=(600, 2))
+    if kind == "ties":
+        return rng.integers(0, 2, (600, 2)) * 2.0 ** rng.integers(0, 4, (600, 1))
+    return {"scattered": rows, "walk": np.cumsum(rows, axis=0), "constant": 0 * rows + 7}[kind]
+
+
+@pytest.mark.parametrize("kind", ["scattered", "walk", "ties", "constant"])
+@pytest.mark.parametrize("form", [_assignment.cpu, _assignment.parallel])
+def test_the_fast_forms_take_the_plain_rules_decisions(form, kind):
+    rng = np.random.default_rng(0)
+    with jax.enable_x64():
+        empty = jnp.zeros((2, 40)), jnp.zeros(40, "i4"), jnp.zeros(40), jnp.zeros(2)
+        start = _assignment.Sketch(*empty, jnp.full(2, np.inf), jnp.full(2, -np.inf), np.int32(0))
+        for slots, cdist, normalize in [(40, 1.5, True), (33, 0.3, True), (3, 1.1, False)]:
+            rules = _assignment.Rules(np.int32(slots), cdist, np.array([1, 0.7]), normalize)
+            given = rules, start, streams(kind, rng), rng.random(600) < 0.9
+            found = [jax.jit(one.decide)(*given) for one in (form, plain)]
+            same([(sketch._replace(clearance=None), made) for sketch, made in found], 1e-9)
+
+
+def test_a_near_tie_goes_to_the_nearer_cluster():
+    config = clusterer.Config(64, (True,), normalize=False, cdist=100.0, in_use=2)
+    # The last row's squared distances differ only in the six bits that could hold a slot's number.
+    rows = np.array([[0.0], [2.4], [0.25], [-0.25], [1.2000002]], np.float32)
+    for _, infos in both(partial(clusterer.scan, config), clusterer.init(config), rows):
+        assert (infos.cluster[-1], infos.searched[-1]) == (1, False)

@@ -1,6 +1,9 @@
 """The fleet's programs lower for accelerators. Nothing here runs on one."""
 
+import os
 import re
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -49,3 +52,37 @@ def test_fit_and_step_lower_cleanly(platform, channels):
 def test_the_check_sees_a_careless_program():
     with jax.enable_x64():
         assert faults(lambda a: a @ a, "cuda", np.eye(3)) == ["float64", "default precision"]
+
+
+LOWER = """
+import hashlib, jax, numpy as np
+from functools import partial
+from shelljax.core._loops import platform
+from shelljax.engine import scoring
+from shelljax.engine.programs import at_home, over_assets
+from shelljax.model import monitor
+
+def fit(x, y):
+    model = monitor.fit(monitor.Config(), x, y)
+    state = monitor.init(model), np.False_
+    return scoring.step(model, state, x, y, True, lagged=True)
+
+x, y = (np.zeros((2, 256, width), np.float32) for width in (2, 8))
+with platform("gpu"):
+    print(hashlib.sha256(at_home(over_assets(fit)).lower(x, y).as_text().encode()).hexdigest())
+"""
+
+
+def test_two_processes_lower_the_same_text():
+    # Each orders its sets of names differently.
+    both = [
+        subprocess.Popen(
+            [sys.executable, "-c", LOWER],
+            env=os.environ | {"PYTHONHASHSEED": seed},
+            stdout=subprocess.PIPE,
+        )
+        for seed in "12"
+    ]
+    first, second = (one.communicate()[0].strip() for one in both)
+    assert len(first) == 64
+    assert first == second

@@ -131,7 +131,8 @@ def cpu_options(effort: Effort) -> dict[str, Any]:
     compiles sooner than XLA's tree of loops, but would lose digits over a long history.
     """
     # Programs compile side by side already, and each further piece costs time and mappings.
-    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
+    pieces = 1 if effort == "least" else 2
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": pieces}
     if effort == "full":
         return options
     options["xla_backend_optimization_level"] = int(effort != "least")

@@ -65,14 +65,20 @@ def step(
     return _diagnose(model, _chart(model, _measure(model, carry, *rows, lagged=lagged)))
 
 
-def _in_parts(fitted: Fitted, shape: tiles.Shape) -> Callable[..., tuple[Carry, verdicts.Packed]]:
-    """`step` as three programs, which compile side by side. A small tile loses little by it."""
+def _in_parts(
+    fitted: Fitted, shape: tiles.Shape, *, small: bool
+) -> Callable[..., tuple[Carry, verdicts.Packed]]:
+    """`step` as three programs, which compile side by side. A small tile loses little by it.
+
+    A `small` job optimizes only the first, whose kriging would otherwise round too much.
+    """
     parts: tuple[Any, ...] = partial(_measure, lagged=fitted.lagged), _chart, _diagnose
+    rest: Effort = "least" if small else shape.effort
     programs = [
         fitted.kept.setdefault(
-            (at, shape), Program(fitted.devices, tiles.picking(part), shape.effort)
+            (at, shape, effort), Program(fitted.devices, tiles.picking(parts[at]), effort)
         )
-        for at, part in enumerate(parts)
+        for at, effort in enumerate((shape.effort, rest, rest))
     ]
 
     def call(models: monitor.Model, index: jax.Array, *given: PyTree) -> Any:
@@ -149,11 +155,8 @@ def _is_tick(fitted: Fitted, batch: Batch) -> bool:
     return batch.lengths.max() == 1 and much and need <= budget
 
 
-def _is_bulk(fitted: Fitted, stream: Stream, batch: Batch) -> bool:
-    """Whether the batch is large, or is one of the many long chunks of a large file."""
-    now, earlier = (
-        fitted.width * part.sum() for part in (batch.lengths, stream.rows[batch.assets])
-    )
+def _is_bulk(now: int, earlier: int) -> bool:
+    """Whether a batch of so many readings is large, or is one of a large file's long chunks."""
     # A stream has paid for one compilation already, so it waits four times as long for another.
     return bool(now > LARGE_JOB or (now > SMALL_JOB and earlier > 4 * LARGE_JOB))
 
@@ -175,7 +178,8 @@ def score(fitted: Fitted, stream: Stream, batch: Batch) -> tuple[monitor.State, 
         return state, gatherer.verdicts()
     before, added = fitted.fetch(state), fitted.widened.width - fitted.width
     carried = widths.resized(take(before, assets), added), following[assets]
-    shape = tiles.shape_of(fitted.widened, batch, bulk=_is_bulk(fitted, stream, batch))
+    now, earlier = (fitted.width * part.sum() for part in (batch.lengths, stream.rows[assets]))
+    shape = tiles.shape_of(fitted.widened, batch, bulk=_is_bulk(now, earlier))
     function = partial(in_turn, lagged=fitted.lagged) if shape.in_turn else tiles.picking(run)
     call = Program(devices, function, shape.effort, partial(queries.prepare_diagnosis, fitted))
     run_tiles = partial(tiles.run, fitted.widened, shape, batch, carried)
@@ -183,7 +187,8 @@ def score(fitted: Fitted, stream: Stream, batch: Batch) -> tuple[monitor.State, 
     if shape.in_turn:
         after, _ = run_tiles(partial(_all_in_turn, call), gatherer.take_in_turn)
     elif devices.on_cpu and shape.rows > 1 and cells <= SMALL_JOB // 2:
-        after, _ = run_tiles(_in_parts(fitted, shape), gatherer.take)
+        parts = _in_parts(fitted, shape, small=now + earlier <= SMALL_JOB)
+        after, _ = run_tiles(parts, gatherer.take)
     else:
         after, _ = run_tiles(call, gatherer.take)
     return devices.put(put_back(before, assets, widths.resized(after, -added))), gatherer.verdicts()

@@ -114,7 +114,7 @@ def _join(
         lambda carry: carry[0], turn, _loops.varying(first)
     )
     decisions = decisions._replace(cluster=clusters, distance=distances)
-    return row, Sketch(*arrays, scatter, low, high, seen), decisions
+    return row, Sketch._make((*arrays, scatter, low, high, seen)), decisions
 
 
 def decide(

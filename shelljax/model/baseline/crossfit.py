@@ -205,16 +205,24 @@ def _gather(
     return _Gathered(parts, dispersion, lags, delay, unseen, span, floor, lines)
 
 
-def _krige_folds(
+def _search(
     kernel: kriging.Kernel,
     parts: Moments,
     dispersion: Float[Array, " channels"],
     scales: Float[Array, " conditions"],
     number: Int[Array, ""],
-) -> kriging.Manifold:
-    """Each part's manifold. The thorough search comes last, once the outliers are gone."""
+) -> Float[Array, " conditions"]:
+    """This round's length scales. The thorough search comes last, once the outliers are gone."""
     clusters = jax.tree.map(lambda leaf: leaf[FOLDS], parts)
-    length_scales = search_length_scales(kernel, clusters, dispersion, scales, number == _ROUNDS)
+    return search_length_scales(kernel, clusters, dispersion, scales, number == _ROUNDS)
+
+
+def _krige_folds(
+    kernel: kriging.Kernel,
+    parts: Moments,
+    dispersion: Float[Array, " channels"],
+    length_scales: Float[Array, " conditions"],
+) -> kriging.Manifold:
     return _loops.each(lambda part: krige(kernel, part, dispersion, length_scales), parts)
 
 
@@ -300,9 +308,9 @@ def fit(
 
     def one_round(estimate: _Estimate) -> tuple[_Estimate, Crossfit]:
         gathered = stages.light(_gather, config, history, layout, unfitted, past, estimate)
-        manifolds = stages.heavy(
-            _krige_folds, kernel, *gathered[:2], layout.scales, estimate.number
-        )
+        given = kernel, gathered.parts, gathered.dispersion
+        length_scales = stages.heavy(_search, *given, layout.scales, estimate.number)
+        manifolds = stages.light(_krige_folds, *given, length_scales)
         predicted = stages.heavy(_predict, manifolds, history.conditions)
         return stages.light(
             _assess, config, history, layout, estimate, gathered, manifolds, predicted

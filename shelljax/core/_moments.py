@@ -29,7 +29,24 @@ def empty(clusters: int, columns: int, dtype: DTypeLike) -> Moments:
 
 def totals(values: Array, labels: Int[Array, " rows"], clusters: int) -> Array:
     """The sum of the rows with each label. Rows labelled -1 count nowhere, NaN or not."""
-    return jax.ops.segment_sum(values, labels, clusters)
+    if not values.size:
+        return jax.ops.segment_sum(values, labels, clusters)
+    return _added(jnp.zeros((clusters, *values.shape[1:]), values.dtype), values, labels)
+
+
+def _added_at_once(sums: Array, values: Array, labels: Array) -> Array:
+    return sums + jax.ops.segment_sum(values, labels, len(sums))
+
+
+@partial(_loops.kernel, lockstep=False, elsewhere=_added_at_once)
+def _added(sums: Array, values: Array, labels: Array) -> Array:
+    def add(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        value, label = row
+        slot = jnp.maximum(label, 0)
+        added = lax.dynamic_index_in_dim(sums, slot) + jnp.where(label >= 0, value, 0)[None]
+        return lax.dynamic_update_index_in_dim(sums, added, slot, 0), None
+
+    return lax.scan(add, _loops.varying(sums), (values, labels))[0]
 
 
 def _deviations_at_once(rows: Array, labels: Array, centres: Array) -> tuple[Array, Array]:

@@ -14,10 +14,12 @@ for Spatial Data (1993), chapter 3, on ordinary kriging with measurement error.
 (0.78, True)
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from shelljax._signatures import opaque
@@ -124,6 +126,13 @@ def factorize(
     signal: Float[Array, " channels"] | None = None,
 ) -> Manifold:
     """`fit` without its checks. All the factors are finite, even without a row."""
+    return _factorize(kernel, clusters, length_scales, signal)[0]
+
+
+def _factorize(
+    kernel: Kernel, clusters: tuple[Array, ...], length_scales: Array, signal: Array | None
+) -> tuple[Manifold, Float[Array, "clusters channels"]]:
+    """The manifold, and the share of each eigenvector's part of the means that it keeps."""
     centroids, population, level, rest, noise = prepare(*clusters)
     length_scales = jnp.asarray(length_scales, level.dtype)
     geometry = diagonalize(kernel, centroids, population, length_scales)
@@ -142,7 +151,7 @@ def factorize(
     squares += dot(geometry.share, squares)
     # With this curvature the rest of the variogram averages to zero over pairs of rows.
     curvature = ratio(typical, dot(geometry.share, squares))
-    return Manifold(
+    manifold = Manifold(
         centroids=centroids,
         length_scales=length_scales,
         signal=snr * noise,
@@ -160,6 +169,30 @@ def factorize(
         uncertainty=restored * gain * noise[None],
         kernel=kernel,
     )
+    return manifold, eigenvalues[:, None] * gain
+
+
+def smoother(
+    kernel: Kernel,
+    clusters: tuple[Array, Array, Array, Array],
+    length_scales: Float[Array, " conditions"],
+    signal: Float[Array, " channels"],
+    points: Float[Array, "points conditions"],
+) -> Callable[[Float[Array, "clusters sets channels"]], Float[Array, "points sets channels"]]:
+    """The linear map from the clusters' means to the manifold at the points, for many sets of them.
+
+    All the sets and channels are the columns of one matrix, so the map takes two products.
+    """
+    manifold, shrinkage = _factorize(kernel, clusters, length_scales, signal)
+    # The level is one more eigenvector, which is not shrunk.
+    inward = jnp.concatenate([manifold.basis.T, manifold.share[None]])
+    outward = jnp.pad(_locate(manifold, points)[0], ((0, 0), (0, 1)), constant_values=1)
+    shrinkage = jnp.pad(shrinkage, ((0, 1), (0, 0)), constant_values=1)
+
+    def times(matrix: Array, sets: Array) -> Array:
+        return dot(matrix, lax.collapse(sets, 1, 3)).reshape(len(matrix), *sets.shape[1:])
+
+    return lambda means: times(outward, shrinkage[:, None] * times(inward, means))
 
 
 def _locate(manifold: Manifold, points: Array) -> tuple[Array, Array]:

@@ -54,14 +54,14 @@ def _segments(labels: Int[Array, " rows"], population: Array) -> tuple[Array, Ar
     return jnp.where(within < population[owners][:, None], order[place], -1), owners
 
 
-def _kriged(
+def _system(
     baseline: Baseline, centroids: Array, means: Array, population: Array
-) -> kriging.Manifold:
-    """A manifold through other clusters, with the fitted length scales and variances."""
+) -> tuple[kriging.Kernel, tuple[Array, Array, Array, Array], Array, Array]:
+    """The kriging system of other clusters, with the fitted length scales and variances."""
     manifold = baseline.manifold
     noise = dot(manifold.share, baseline.noise) + baseline.floor**2
     given = centroids, means, noise[None], population
-    return kriging.factorize(manifold.kernel, given, manifold.length_scales, manifold.signal)
+    return manifold.kernel, given, manifold.length_scales, manifold.signal
 
 
 def _left_out(
@@ -80,7 +80,7 @@ def _left_out(
     def moved(members: Array) -> Array:
         clusters = _moments.of_rows(cells, members, slots)
         centroids, means = jnp.split(clusters.mean, [width], axis=1)
-        manifold = _kriged(baseline, centroids, means, clusters.population)
+        manifold = kriging.factorize(*_system(baseline, centroids, means, clusters.population))
         return kriging.predict(manifold, conditions)[0]
 
     def leave(turn: Array, shifts: Array) -> Array:
@@ -142,7 +142,7 @@ def optimism(sample: Sample) -> Float[Array, ""]:
 
 def _errors(sample: Sample, at: Array, centroids: Array, means: Array, population: Array) -> Array:
     """How far a manifold through these clusters lies from the fitted one, which plays the truth."""
-    again = _kriged(sample.baseline, centroids, means, population)
+    again = kriging.factorize(*_system(sample.baseline, centroids, means, population))
     return kriging.predict(again, at)[0] - kriging.predict(sample.baseline.manifold, at)[0]
 
 
@@ -159,7 +159,8 @@ def reweighting(
     dtype, (slots, _), width = sample.columns.dtype, sample.clusters.mean.shape, at.shape[1]
     centroids, fitted = jnp.split(sample.clusters.mean, [width], axis=1)
     population, channels = sample.clusters.population, fitted.shape[1]
-    bias, moved = jax.linearize(lambda y: _errors(sample, at, centroids, y, population), fitted)
+    moved = kriging.smoother(*_system(sample.baseline, centroids, fitted, population), at)
+    bias = _errors(sample, at, centroids, fitted, population)
     blocks, totals = sample.segments // sample.block, sample.columns[:, channels:].sum(axis=0)
 
     def group(key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -169,7 +170,7 @@ def reweighting(
             dot(2 * bits.astype(dtype) - 1, sample.sorted_columns), sample.owners, slots
         )
         shifts = ratio(changes[..., :channels], population[:, None, None])
-        errors = bias[None] + jax.vmap(moved, 1)(shifts)
+        errors = (bias[:, None] + moved(shifts)).swapaxes(0, 1)
         return errors, totals[None] + changes[..., channels:].sum(axis=0)
 
     return group

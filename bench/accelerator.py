@@ -7,8 +7,10 @@ follows from the two, and the time measured. `--limits` predicts for a device th
 import argparse
 import warnings
 from functools import partial
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import shelljax as sj
@@ -23,21 +25,41 @@ from shelljax.model import monitor
 ROWS, CONDITIONS, CHANNELS, CLUSTERS = 2048, 3, 100, 200
 
 
+class Limits(NamedTuple):
+    """Bytes and operations in a second, then the seconds that one of each other kind takes."""
+
+    bandwidth: float
+    rate: float
+    launch: float
+    eigh: float
+    elementwise: float
+
+
+def _distances(rows, centres):
+    """The commonest fused kernel: some arithmetic on each pair, and then a reduction."""
+    return jnp.sqrt(jnp.abs(rows[:, :, None] - centres[:, None])).argmin(axis=2)
+
+
 def limits(assets):
-    """Bytes and operations in a second; the seconds of a launch and of an eigendecomposition."""
+    """Measure the device."""
     # A sort is never fused, so each turn takes a launch for it and one for its condition.
-    spin = jax.jit(lambda n, x: jax.lax.fori_loop(0, n, lambda _, x: -jax.numpy.sort(x), x))
+    spin = jax.jit(lambda n, x: jax.lax.fori_loop(0, n, lambda _, x: -jnp.sort(x), x))
     launch = least(partial(spin, 2000, np.ones(2, np.int32))) / 4000
-    square = np.random.default_rng(0).standard_normal((assets, CLUSTERS, CLUSTERS), np.float32)
+    draw = partial(np.random.default_rng(0).standard_normal, dtype=np.float32)
+    square = jax.device_put(draw((assets, CLUSTERS, CLUSTERS)))
     with blas.on_one_thread():
-        eigh = least(partial(jax.jit(jax.numpy.linalg.eigh), jax.device_put(square))) / assets
-    return *machine_limits(), launch, eigh
+        eigh = least(partial(jax.jit(jnp.linalg.eigh), square)) / assets
+    pairs = jax.device_put((draw((assets, ROWS)), draw((assets, CLUSTERS))))
+    count = float(with_cost(_distances, *pairs)(*pairs)[0].elementwise)
+    elementwise = least(partial(jax.jit(_distances), *pairs)) / count
+    return Limits(*machine_limits(), launch, eigh, elementwise)
 
 
-def predicted(cost, assets, bandwidth, rate, launch, eigh):
+def predicted(cost, assets, limits):
     """Assets in one batch share the launches, and nothing else."""
-    work = cost.traffic / bandwidth + cost.operations / rate + eigh * cost.factorized / CLUSTERS**3
-    return cost.launches * launch + assets * work
+    work = cost.traffic / limits.bandwidth + cost.operations / limits.rate
+    work += limits.eigh * cost.factorized / CLUSTERS**3 + limits.elementwise * cost.elementwise
+    return cost.launches * limits.launch + assets * work
 
 
 def costs(x, y):
@@ -71,13 +93,16 @@ if __name__ == "__main__":
         4 if jax.default_backend() == "cpu" and not arguments.limits else 256
     )
     x, y = machine(1 if arguments.limits else assets, 2 * ROWS, CHANNELS, CONDITIONS)
-    units = np.array([1e9, 1e9, 1e-6, 1e-3])
-    found = units * arguments.limits if arguments.limits else limits(assets)
+    units = np.array([1e9, 1e9, 1e-6, 1e-3, 1e-12])
+    if arguments.limits:
+        # At best, an elementwise operation takes as long as a multiplication with its addition.
+        found = Limits(*units * [*arguments.limits, 2e3 / arguments.limits[1]])
+    else:
+        found = limits(assets)
     print("Assumed:" if arguments.limits else f"{hardware()}.\nMeasured:", end=" ")
     print(
-        "{:.0f} GB/s, {:.0f} GFLOP/s, {:.2f} µs a launch, {:.2f} ms an eigendecomposition.".format(
-            *found / units
-        )
+        "{:.0f} GB/s, {:.0f} GFLOP/s, {:.2f} µs a launch, {:.2f} ms an eigendecomposition, "
+        "{:.3g} ps an elementwise operation.".format(*found / units)
     )
     times = ["not run"] * 2 if arguments.limits else [f"{t:.3f}" for t in measured(x, y)]
     header(
@@ -95,6 +120,6 @@ if __name__ == "__main__":
             work,
             *(f"{count:,.0f}" for count in counts),
             f"{cost.operations / 1e9:.2f}",
-            f"{predicted(cost, assets, *found):.3f}",
+            f"{predicted(cost, assets, found):.3f}",
             seconds,
         )

@@ -1,7 +1,8 @@
 """What a function would cost on an accelerator, counted while its forms for one run anywhere.
 
 Loop turns are exact. The rest is a model: elementwise operations fuse into whatever reads them,
-and every other operation is one launch that reads its operands and writes its results.
+and cost only their arithmetic. Every other operation is one launch that reads its operands and
+writes its results.
 """
 
 from typing import NamedTuple
@@ -26,17 +27,24 @@ _LAUNCHED = (
     "triangular_solve",
     "dynamic_update_slice",
 )
+# These only change how the next operation indexes its operand.
+_FREE = ("broadcast_in_dim", "reshape", "squeeze", "slice", "iota", "stop_gradient", "transpose")
 _LOOPS = ("scan", "while", "cond", "custom_linear_solve")
 
 
 class Cost(NamedTuple):
-    """`factorized` is the sum of n³ over eigendecompositions, which run far below any peak."""
+    """The last two run far below the rate of products, so each is counted apart.
+
+    `factorized` is the sum of n³ over eigendecompositions, and `elementwise` the number of results
+    of all fused operations.
+    """
 
     turns: float = 0
     launches: float = 0
     traffic: float = 0
     operations: float = 0
     factorized: float = 0
+    elementwise: float = 0
 
 
 # Each turn also takes a launch to test its condition.
@@ -52,7 +60,9 @@ def _cost(eqn):
     name, inner = eqn.primitive.name, list(core.jaxprs_in_params(eqn.params))
     shapes = [one.aval for one in (*eqn.invars, *eqn.outvars)]
     if not name.startswith(_LAUNCHED):
-        return sum((_cost(e) for one in inner for e in one.eqns), _NOTHING)
+        own = 0 if inner or name in _FREE else sum(one.aval.size for one in eqn.outvars)
+        start = np.array(Cost(elementwise=own), np.float32)
+        return sum((_cost(e) for one in inner for e in one.eqns), start)
     operations = max(shape.size for shape in shapes)
     if name == "dot_general":
         summed = eqn.params["dimension_numbers"][0][0]

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -61,9 +62,10 @@ from shelljax.core._loops import platform
 from shelljax.engine import scoring
 from shelljax.engine.programs import at_home, over_assets
 from shelljax.model import monitor
+from tests.engine.test_export import with_sensors
 
 def fit(x, y):
-    model = monitor.fit(monitor.Config(), x, y)
+    model = with_sensors(monitor.fit(monitor.Config(), x, y))
     state = monitor.init(model), np.False_
     return scoring.step(model, state, x, y, True, lagged=True)
 
@@ -80,6 +82,7 @@ def test_two_processes_lower_the_same_text():
             [sys.executable, "-c", LOWER],
             env=os.environ | {"PYTHONHASHSEED": seed},
             stdout=subprocess.PIPE,
+            cwd=Path(__file__).parents[2],
         )
         for seed in "12"
     ]

@@ -36,8 +36,8 @@ class Limits(NamedTuple):
 
 
 def _distances(rows, centres):
-    """The commonest fused kernel: some arithmetic on each pair, and then a reduction."""
-    return jnp.sqrt(jnp.abs(rows[:, :, None] - centres[:, None])).argmin(axis=2)
+    """The commonest fused kernel: some arithmetic on each pair, and then a sum."""
+    return jnp.sqrt(jnp.abs(rows[:, :, None] - centres[:, None])).sum(axis=2)
 
 
 def limits(assets):

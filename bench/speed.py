@@ -4,6 +4,7 @@ Each case runs in a process of its own, so that its compilation and its peak mem
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import time
@@ -60,6 +61,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sj.DataWarning)
     command = [sys.executable, "-m", "bench.speed"]
+    # A stored program would hide the time that compiling takes.
+    os.environ["SHELLJAX_CACHE"] = "off"
     if arguments.limits == [0, 0]:
         print(hardware(), *machine_limits(), sep="\n")
     elif arguments.limits:

@@ -18,13 +18,24 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _release() -> None:
+    """Let any thread change OpenBLAS's limit next.
+
+    threadpoolctl 3.8 ignores all threads but the first that set it, for as long as that one lives.
+    """
+    for library in _libraries().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
+
+
 @contextmanager
 def on_one_thread() -> Iterator[None]:
     """The setting is the whole process's, so the last job to end puts it back."""
     global _jobs
     with _lock:
         if not _jobs:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            _limit.callback(_libraries().limit(limits=1, user_api="blas").restore_original_limits)
+            _release()
         _jobs += 1
     try:
         yield
@@ -33,3 +44,4 @@ def on_one_thread() -> Iterator[None]:
             _jobs -= 1
             if not _jobs:
                 _limit.close()
+                _release()

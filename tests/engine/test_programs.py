@@ -1,5 +1,7 @@
 """Padding and threads change what is compiled, and no result."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
@@ -60,10 +62,11 @@ def test_padded_channels_take_no_part(rows, monkeypatch, method):
         assert ours.channels[0].share == pytest.approx(theirs.channels[0].share, abs=5e-3)
 
 
-def test_blas_gets_its_threads_back_after_the_last_job():
-    def threads():
-        return {one["num_threads"] for one in blas._libraries().select(user_api="blas").info()}
+def threads():
+    return {one["num_threads"] for one in blas._libraries().select(user_api="blas").info()}
 
+
+def test_blas_gets_its_threads_back_after_the_last_job():
     with threadpoolctl.threadpool_limits(1):
         threads()
     with threadpoolctl.threadpool_limits(2):
@@ -72,6 +75,25 @@ def test_blas_gets_its_threads_back_after_the_last_job():
                 assert threads() == {1}
             assert threads() == {1}
         assert threads() == {2}
+
+
+def test_a_job_may_end_on_another_thread_than_it_began_on():
+    threads()
+    before = blas._libraries().limit(limits=2, user_api="blas")
+    blas._release()
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            job = blas.on_one_thread()
+            pool.submit(job.__enter__).result()
+            assert threads() == {1}
+            job.__exit__(None, None, None)
+            assert threads() == {2}
+            # The pool's thread is still alive, and must not keep the user from setting a limit.
+            with threadpoolctl.threadpool_limits(1):
+                assert threads() == {1}
+    finally:
+        before.restore_original_limits()
+        blas._release()
 
 
 def test_a_closure_is_refused_since_its_name_would_not_tell_it_apart():

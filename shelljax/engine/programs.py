@@ -34,7 +34,7 @@ SMALL_JOB = 2**17
 # Scoring over this many at once is taken for bulk work, which repays twice as long a compilation.
 LARGE_JOB = 2**21
 
-Effort = Literal["least", "usual", "short sums", "bulk", "full"]
+Effort = Literal["least", "usual", "short sums", "bulk", "lone bulk"]
 
 
 class _Built(NamedTuple):
@@ -126,33 +126,36 @@ def _strip_source_lines(lowered: jax.stages.Lowered) -> None:
 def cpu_options(effort: Effort) -> dict[str, Any]:
     """How XLA compiles for a CPU.
 
-    "least" does not optimize, "usual" runs the passes that pay, and "full" runs them all. "bulk" is
-    for many like calls at once, one on each core. "short sums" adds each sum up in one loop, which
-    compiles sooner than XLA's tree of loops, but would lose digits over a long history.
+    "least" does not optimize, and "usual" runs the passes that pay. The others add each sum up in
+    one loop, which compiles sooner than XLA's tree of loops, but would lose digits over a long
+    history. "short sums" does no more than that. "bulk" is for many large calls at once, one on
+    each core, and "lone bulk" for one at a time, which may use every core.
     """
-    # Programs compile side by side already, and each further piece costs time and mappings.
-    pieces = 1 if effort == "least" else 2
-    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": pieces}
-    if effort == "full":
-        return options
-    options["xla_backend_optimization_level"] = int(effort != "least")
-    options["xla_llvm_disable_expensive_passes"] = True
-    if effort == "least":
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    if effort in ("short sums", "bulk"):
+    bulk, own_core = effort in ("bulk", "lone bulk"), effort in ("short sums", "bulk")
+    skipped = ["cpu-parallel-task-assigner"] if own_core or effort == "least" else []
+    skipped += ["tree_reduction_rewriter"] if own_core or bulk else []
+    options: dict[str, Any] = {
+        # Programs compile side by side already, and each further piece costs time and mappings.
+        "xla_cpu_parallel_codegen_split_count": 1 if effort == "least" else 2,
+        "xla_backend_optimization_level": int(effort != "least"),
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
+    if own_core:
         # These work on tiles that fit one core's cache, so sharing them out only adds waiting.
         options["xla_cpu_multi_thread_eigen"] = False
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,tree_reduction_rewriter"
-    if effort == "bulk":
+    if bulk:
         # Without this, a processor with AVX-512 is used at half its width.
         options["xla_cpu_prefer_vector_width"] = 512
     if jax.__version_info__[:2] == (0, 10):
-        if effort != "least":
+        if own_core or effort == "usual":
             # The library that XLA calls is quick at products, and slow at sums over a first axis.
+            # A tick keeps it for sums too, since its products of single rows are sums.
             options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
         # The older code generator compiles in half the time, but does not vectorize in place.
-        options["xla_cpu_use_fusion_emitters"] = effort == "bulk"
-        if effort == "bulk":
+        options["xla_cpu_use_fusion_emitters"] = bulk
+        if bulk:
             options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     return options
 

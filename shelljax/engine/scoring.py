@@ -171,7 +171,7 @@ def score(fitted: Fitted, stream: Stream, batch: Batch) -> tuple[monitor.State, 
         members = np.full(len(following), -1)
         members[assets] = np.arange(len(assets))
         following, *rows = devices.feed((following, *tiles.cut(fitted, batch, members, 0, 1)))
-        effort: Effort = "full" if len(members) * fitted.width > SMALL_JOB else "short sums"
+        effort: Effort = "lone bulk" if len(members) * fitted.width > SMALL_JOB else "short sums"
         program = fitted.kept.setdefault("tick", Program(devices, over_assets(run), effort))
         (state, _), packed = program(fitted.model, (state, following), *rows)
         gatherer.take(tiles.Tile(assets, members[assets], 0), packed)

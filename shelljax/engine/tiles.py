@@ -72,7 +72,8 @@ def shape_of(fitted: Fitted, batch: Batch, rows: int | None = None, *, bulk: boo
         rows = max(rows, _power_of_two(min(longest, room, cached)))
         # Every worker should have a few calls, so that they all end at about the same time.
         share = devices.per_device(len(batch.assets)) / (4 * devices.workers)
-        return Shape(_power_of_two(min(share, room / rows, _MOST_IN_TURN)), rows, "bulk", True)
+        effort: Effort = "lone bulk" if len(fitted.assets) == 1 else "bulk"
+        return Shape(_power_of_two(min(share, room / rows, _MOST_IN_TURN)), rows, effort, True)
     weight = rows + 2 * (clusters + min(channels, 128)) // 16  # The model is copied too.
     if devices.on_cpu:
         # A tile that fits the cache costs little even if it is half empty, so one size will do.

@@ -51,3 +51,22 @@ def test_assets_taken_in_turn_give_the_same_rows_and_events(monkeypatch):
     assert told(bulk) == told(usual)
     named = {(asset, kind == "stuck", channel) for asset, _, _, kind, channel in told(bulk)}
     assert {("0", False, "y2"), ("2", True, "y1"), ("7", False, "y0")} <= named
+
+
+def test_one_machine_in_bulk_gives_the_same_rows_and_events(monkeypatch):
+    run = simulate.machine(2756)
+    monitor = sj.Monitor(false_alarm_rate=0.01).fit(run.conditions[:256], run.responses[:256])
+    x, y = run.conditions[256:], run.responses[256:].copy()
+    y[2000:2100, 2] += 2
+    usual = monitor.score(x, y)
+
+    shapes, plain = [], tiles.run
+    monkeypatch.setattr(scoring, "LARGE_JOB", 0)
+    monkeypatch.setattr(tiles, "run", lambda *given: shapes.append(given[1]) or plain(*given))
+    bulk = monitor.score(x, y)
+
+    assert shapes == [tiles.Shape(1, 2048, "lone bulk", in_turn=True)]
+    np.testing.assert_allclose(bulk.score, usual.score, atol=ROUNDING, rtol=ROUNDING)
+    np.testing.assert_array_equal(bulk.status, usual.status)
+    assert told(bulk) == told(usual)
+    assert "y2" in {channel for *_, channel in told(bulk)}

@@ -7,7 +7,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from shelljax._garbage import uncollected
+from shelljax._garbage import importing
 from shelljax.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
@@ -67,8 +67,9 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        with uncollected():
-            return getattr(import_module(f"shelljax.{_HOMES[name]}"), name)
+        with importing():
+            globals()[name] = getattr(import_module(f"shelljax.{_HOMES[name]}"), name)
+        return globals()[name]
     if name in ("core", "model", "report", "signals", "simulate"):
         return import_module(f"shelljax.{name}")
     raise AttributeError(f"module 'shelljax' has no attribute {name!r}")

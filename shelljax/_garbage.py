@@ -15,3 +15,14 @@ def uncollected() -> Iterator[None]:
     finally:
         if collecting:
             gc.enable()
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """`uncollected`, after which all objects count as old, and so are spared two searches."""
+    with uncollected():
+        yield
+        # Unfreezing would also release what the user's program has frozen.
+        if not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()

@@ -24,6 +24,11 @@ Outcome = TypeVar("Outcome")
 _idle: defaultdict[int, list[ThreadPoolExecutor]] = defaultdict(list)
 
 
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @dataclass(frozen=True)
 class Devices:
     """The devices that share the assets. Each gets an equal, contiguous part."""
@@ -57,8 +62,7 @@ class Devices:
         """How many calls run at once. XLA keeps a loop on one core, so a CPU takes several."""
         if len(self.all) > 1 or not self.on_cpu:
             return 1
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return min(cores or 1, 16)
+        return min(cores(), 16)
 
     def per_device(self, assets: int) -> int:
         """The number of assets on each device, padding included."""

@@ -18,12 +18,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from shelljax._garbage import uncollected
+from shelljax._garbage import importing, uncollected
 from shelljax.core import _loops
 from shelljax.core.chart import Chart
 from shelljax.core.kriging import Kernel
 from shelljax.engine import cache as disk
-from shelljax.engine.devices import Devices
+from shelljax.engine.devices import Devices, cores
 from shelljax.model.monitor import Config
 
 # A program holds from ten to a thousand memory mappings. Linux aborts a process at 65,530, and the
@@ -45,6 +45,8 @@ class _Built(NamedTuple):
 _loaded: dict[tuple[Any, ...], _Built] = {}
 _building, _binding = threading.RLock(), threading.Lock()
 _refused: set[str] = set()
+# Programs take turns on the cores, so that a job's first can run while its last are still coming.
+_turns = threading.Semaphore(cores())
 
 
 class _Refused(Exception):
@@ -99,9 +101,9 @@ def prepare_lapack() -> None:
 
 @cache
 def _bind_lapack() -> None:
-    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(
-        lowering_platforms=("cpu",)
-    )
+    with importing():
+        traced = jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32))
+        traced.lower(lowering_platforms=("cpu",))
 
 
 @contextmanager
@@ -225,14 +227,15 @@ class Program:
         def finish() -> None:
             compiled: jax.stages.Compiled | None
             try:
+                with _turns:
+                    if not entry:
+                        options = cpu_options(self.effort) if devices[0].platform == "cpu" else None
+                        compiled, storable = disk.compiled(lowered, options)
+                    elif not (compiled := entry.load(devices)):
+                        _refused.add(name)
+                        raise _Refused
                 if entry and entry.lapack:
                     prepare_lapack()
-                if not entry:
-                    options = cpu_options(self.effort) if devices[0].platform == "cpu" else None
-                    compiled, storable = disk.compiled(lowered, options)
-                elif not (compiled := entry.load(devices)):
-                    _refused.add(name)
-                    raise _Refused
                 future.set_result(compiled)
             except BaseException as error:
                 future.set_exception(error)

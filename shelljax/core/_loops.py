@@ -116,13 +116,14 @@ def unbatched_on_cpu(function: Function) -> Function:
     calls run at once as the pool has threads, they wait for ever.
     """
 
-    def plain(matrix: Array) -> PyTree:
-        return tuple(function(matrix))
+    # `custom_vmap` would trace the function's optional arguments too.
+    def plain(*matrices: Array) -> PyTree:
+        return function(*matrices)
 
-    def run(matrix: Array) -> PyTree:
+    def run(*matrices: Array) -> PyTree:
         if platform.value == "cpu":
-            return _one_by_one(plain)(matrix)
-        return lax.platform_dependent(matrix, cpu=_one_by_one(plain), default=plain)
+            return _one_by_one(plain)(*matrices)
+        return lax.platform_dependent(*matrices, cpu=_one_by_one(plain), default=plain)
 
     return run
 

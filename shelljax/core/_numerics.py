@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
@@ -66,10 +66,10 @@ def masked_mean(
 
 
 def differentiated_as(plain: Callable[..., Array]) -> Callable[..., Callable[..., Array]]:
-    """Give a sum that is written out term by term the derivative of its `plain` form.
+    """Give a function the derivative of its `plain` form.
 
-    The gradient of such a sum adds up padded reductions, which XLA's CPU backend fuses into one
-    kernel and, in JAX 0.10, miscompiles.
+    A sum that is written out term by term needs this. Its gradient adds up padded reductions, which
+    XLA's CPU backend fuses into one kernel and, in JAX 0.10, miscompiles.
     """
 
     def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -124,10 +124,23 @@ def quantiles(
     return jnp.where(count > 0, low + (position - below) * (high - low), 0)
 
 
+def _factor(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _solution(matrix: Array, right: Array) -> Array:
+    return cho_solve((_factor(matrix), True), right)
+
+
+@differentiated_as(_solution)
+def solve(matrix: Float[Array, "n n"], right: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """The solution of a symmetric system, or NaN if that is not positive definite."""
+    return _loops.unbatched_on_cpu(_solution)(matrix, right)
+
+
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor of a symmetric matrix, or NaN if that is not positive definite."""
-    factorize = partial(lax.linalg.cholesky, symmetrize_input=False)
-    return _loops.unbatched_on_cpu(lambda one: (factorize(one),))(matrix)[0]
+    return _loops.unbatched_on_cpu(_factor)(matrix)
 
 
 def cholesky_inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -137,6 +150,7 @@ def cholesky_inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     quarter of the work. That inverse is kept transposed, which is how BLAS lays it out.
     """
 
+    @_loops.unbatched_on_cpu
     def invert(block: Array) -> Array:
         return solve_triangular(block, jnp.eye(len(block), dtype=block.dtype), lower=True).T
 

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
 from shelljax._signatures import opaque
 from shelljax.core import _loops
-from shelljax.core._numerics import cholesky, dot, eigh, masked_mean, ratio
+from shelljax.core._numerics import dot, eigh, masked_mean, ratio, solve
 from shelljax.core._reductions import row_sum
 from shelljax.core._screening import on_rows
 
@@ -69,7 +68,7 @@ def colour(
     channels, rank = metric.factor.shape
     if rank == channels:
         identity = jnp.eye(channels, dtype=whitened.dtype)
-        return dot(whitened, cho_solve((cholesky(metric.factor), True), identity))
+        return dot(whitened, solve(metric.factor, identity))
     gains = 1 / (metric.gains + metric.rest) - 1 / metric.rest
     return whiten_complete(metric._replace(gains=gains, rest=1 / metric.rest), whitened)
 

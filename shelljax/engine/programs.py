@@ -229,7 +229,7 @@ class Program:
             try:
                 with _turns:
                     if not entry:
-                        options = cpu_options(self.effort) if devices[0].platform == "cpu" else None
+                        options = cpu_options(self.effort) if forms == "cpu" else None
                         compiled, storable = disk.compiled(lowered, options)
                     elif not (compiled := entry.load(devices)):
                         _refused.add(name)

@@ -54,3 +54,18 @@ def test_a_cond_on_any_asset_stays_a_branch_under_vmap():
     assert jax.vmap(choose)(flags[0]).tolist() == [0, 0]
     assert jax.vmap(jax.vmap(choose))(flags).tolist() == [[1, 1], [1, 1]]
     assert "cond[" in str(jax.make_jaxpr(jax.vmap(choose))(flags[0]))
+
+
+def test_a_batch_of_systems_is_solved_and_has_gradients():
+    rng = np.random.default_rng(0)
+    roots, right = rng.normal(size=(3, 4, 4)), rng.normal(size=(3, 4, 2))
+
+    @jax.jit
+    @jax.vmap
+    def solved(root, right):
+        return _numerics.solve(root @ root.T + jnp.eye(4), right)
+
+    with jax.enable_x64():
+        expected = np.linalg.solve(roots @ roots.swapaxes(1, 2) + np.eye(4), right)
+        assert_allclose(solved(roots, right), expected, atol=1e-12)
+        check_grads(solved, (roots, right), 1)

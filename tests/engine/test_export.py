@@ -50,6 +50,21 @@ def test_fit_and_step_lower_cleanly(platform, channels):
     assert faults(step, platform, model, (state, followed), x, y, running) == []
 
 
+@pytest.mark.parametrize("channels", [8, 200])
+def test_a_cpu_gets_no_batch_of_matrices(channels):
+    """Two batched calls to LAPACK at once can wait for each other's threads for ever."""
+
+    def fit_and_score(x, y):
+        model = monitor.fit(monitor.Config(), x, y)
+        return model, monitor.scan(model, monitor.init(model), x, y)
+
+    x, y = (jax.ShapeDtypeStruct((3, 2048, width), np.float32) for width in (2, channels))
+    text = jax.jit(jax.vmap(fit_and_score)).lower(x, y).as_text()
+    calls = re.findall(r"custom_call @lapack_(\w+)\(.* : \(tensor<([\dx]+)xf32>", text)
+    assert {"spotrf_ffi", "strsm_ffi", "ssyevd_ffi"} <= {name for name, _ in calls}
+    assert [(name, shape) for name, shape in calls if shape.count("x") > 1] == []
+
+
 def test_the_check_sees_a_careless_program():
     with jax.enable_x64():
         assert faults(lambda a: a @ a, "cuda", np.eye(3)) == ["float64", "default precision"]

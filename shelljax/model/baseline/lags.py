@@ -10,12 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from shelljax.core import _averages, _moments
-from shelljax.core._numerics import cholesky, dot, eigh, leave_out, ratio
+from shelljax.core._numerics import dot, eigh, leave_out, ratio, solve
 from shelljax.model._config import Config, takes
 from shelljax.model._folds import BLOCKS, FOLDS, in_folds, in_time_order
 from shelljax.model.preprocess import Rows, wild
@@ -148,15 +147,13 @@ def fit(
     )
     grams, moments = (leave_out(dot(x.swapaxes(1, 2), part)) / rows for part in (x, y))
 
-    def solve(ridge: Array) -> tuple[Array, Array]:
+    def regress(ridge: Array) -> tuple[Array, Array]:
         penalty = jnp.diag(jnp.where(jnp.arange(x.shape[-1]) < width, _RIDGES[0], ridge))
-        solved = lax.map(
-            lambda one: cho_solve((cholesky(one[0] + penalty), True), one[1]), (grams, moments)
-        )
+        solved = lax.map(lambda one: solve(one[0] + penalty, one[1]), (grams, moments))
         errors = jnp.where(observed, y - dot(x, solved[:FOLDS]), 0)
         return solved[:, width:], jnp.nan_to_num(jnp.sum(errors**2, axis=1), nan=jnp.inf)
 
-    solved, errors = lax.map(solve, jnp.array(_RIDGES, dtype))
+    solved, errors = lax.map(regress, jnp.array(_RIDGES, dtype))
     # The heaviest penalty that is about as good: light ones lean on how the conditions go together.
     totals = errors.sum(axis=1)
     good = totals <= (1 + _LEAST_GAIN) * totals.min(axis=0, keepdims=True)

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from shelljax.core._moments import Moments
-from shelljax.core._numerics import TINY, cholesky, dot, ratio
+from shelljax.core._numerics import TINY, dot, ratio, solve
 
 # The penalty on standardized slopes. It matters only where conditions all but repeat each other.
 _RIDGE = 1e-3
@@ -38,8 +37,8 @@ def fit(clusters: Moments, width: int) -> Line:
     variances = jnp.sum(x**2, axis=0) + dot(share, clusters.variance[:, :width])
     units = jnp.where(variances > 0, lax.rsqrt(jnp.maximum(variances, TINY)), 0)
     x *= units[None]
-    factor = cholesky(dot(x.T, x) + _RIDGE * jnp.eye(width, dtype=x.dtype))
-    slopes = units[:, None] * cho_solve((factor, True), dot(x.T, y))
+    gram = dot(x.T, x) + _RIDGE * jnp.eye(width, dtype=x.dtype)
+    slopes = units[:, None] * solve(gram, dot(x.T, y))
     return Line(middle[:width], middle[width:], slopes)
 
 

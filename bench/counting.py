@@ -33,10 +33,11 @@ _LOOPS = ("scan", "while", "cond", "custom_linear_solve")
 
 
 class Cost(NamedTuple):
-    """The last two run far below the rate of products, so each is counted apart.
+    """The last four run far below the rate of products, so each is counted apart.
 
-    `factorized` is the sum of n³ over eigendecompositions, and `elementwise` the number of results
-    of all fused operations.
+    `factorized` is the sum of n³ over eigendecompositions, `elementwise` the number of results of
+    all fused operations, `searched` the values that `argmin` and `argmax` read, and `scattered`
+    the rows that scatters place.
     """
 
     turns: float = 0
@@ -45,6 +46,8 @@ class Cost(NamedTuple):
     operations: float = 0
     factorized: float = 0
     elementwise: float = 0
+    searched: float = 0
+    scattered: float = 0
 
 
 # Each turn also takes a launch to test its condition.
@@ -71,7 +74,9 @@ def _cost(eqn):
         operations = shapes[-1].size * shapes[0].shape[-1]
     traffic = sum(shape.size * shape.dtype.itemsize for shape in shapes)
     factorized = shapes[0].size * shapes[0].shape[-1] if name == "eigh" else 0
-    return np.array(Cost(0, 1, traffic, operations, factorized), np.float32)
+    searched = shapes[0].size if name.startswith("arg") else 0
+    scattered = np.prod(shapes[1].shape[:-1]) if name.startswith("scatter") else 0
+    return np.array(Cost(0, 1, traffic, operations, factorized, 0, searched, scattered), np.float32)
 
 
 def _counted(closed, arguments):

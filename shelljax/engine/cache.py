@@ -29,6 +29,7 @@ from shelljax.errors import InputError
 # Some 300 shapes of history. The entries used longest ago make room.
 MOST_BYTES = 2**29
 _SUFFIX, _DIGEST = ".program", 32
+_REFUSALS = OSError, RuntimeError, ValueError, InputError, pickle.PicklingError
 # JAX's settings that change what is traced or compiled.
 _SETTINGS = (
     "jax_enable_x64",
@@ -157,31 +158,35 @@ jax.monitoring.register_event_listener(_notice_hits)
 
 
 def compiled(
-    lowered: jax.stages.Lowered, options: dict[str, Any] | None
-) -> tuple[jax.stages.Compiled, bool]:
-    """The compiled program, and whether it can be stored.
+    lowered: jax.stages.Lowered, options: dict[str, Any] | None, lasting: bool
+) -> tuple[jax.stages.Compiled, Entry | None]:
+    """The compiled program, and its entry if it is `lasting` and can be stored.
 
-    One that came out of JAX's own cache loses its code when it is stored again (JAX 0.10). It is
-    traced again by each process, which then finds it there.
+    The entry is made at once, since XLA cannot serialize a sort that has already run. A program
+    that came out of JAX's own cache loses its code when it is stored again (JAX 0.10). It is traced
+    again by each process, which then finds it there.
     """
     _compiling.hit = False
-    return lowered.compile(options), not _compiling.hit
+    program = lowered.compile(options)
+    with suppress(*_REFUSALS):
+        if lasting and not _compiling.hit and folder():
+            parts = serialize_executable.serialize(program)
+            shapes = jax.tree.map(
+                lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype), program.out_info
+            )
+            return program, Entry(parts, shapes, b"lapack_" in parts[0])
+    return program, None
 
 
-def store(name: str, devices: Sequence[Any], program: jax.stages.Compiled) -> None:
-    """Keep the program, if the disk and the backend allow."""
-    refusals = OSError, RuntimeError, ValueError, InputError, pickle.PicklingError
-    with suppress(*refusals):
+def store(name: str, devices: Sequence[Any], entry: Entry) -> None:
+    """Keep the entry, if the disk allows."""
+    with suppress(*_REFUSALS):
         if not (path := _path(name, devices)):
             return
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _is_ours(path.parent):
             return
-        parts = serialize_executable.serialize(program)
-        shapes = jax.tree.map(
-            lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype), program.out_info
-        )
-        content = zlib.compress(pickle.dumps((parts, shapes, b"lapack_" in parts[0])), 1)
+        content = zlib.compress(pickle.dumps(tuple(entry)), 1)
         _atomic.write(path, hashlib.sha256(content).digest() + content)
         path.chmod(0o600)
         _trim(path.parent)

@@ -230,7 +230,7 @@ class Program:
                 with _turns:
                     if not entry:
                         options = cpu_options(self.effort) if forms == "cpu" else None
-                        compiled, storable = disk.compiled(lowered, options)
+                        compiled, fresh = disk.compiled(lowered, options, lasting)
                     elif not (compiled := entry.load(devices)):
                         _refused.add(name)
                         raise _Refused
@@ -241,8 +241,8 @@ class Program:
                 future.set_exception(error)
             else:
                 # The caller need not wait for the disk. The process does, before it ends.
-                if not entry and lasting and storable:
-                    disk.store(name, devices, compiled)
+                if not entry and fresh:
+                    disk.store(name, devices, fresh)
 
         threading.Thread(target=finish, name="shelljax-compile").start()
         return _Built(entry.shapes if entry else lowered.out_info, future)

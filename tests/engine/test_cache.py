@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import jax
@@ -24,11 +25,15 @@ def factor(matrices):
     return jax.numpy.linalg.cholesky(matrices[0])[None] * 2
 
 
-def traces(matrices=MATRIX):
+def factor_and_sort(matrices):
+    return jax.numpy.sort(factor(matrices), axis=1)
+
+
+def traces(matrices=MATRIX, function=factor):
     """Whether a process that has nothing in memory must trace, to get the right answer."""
     programs._loaded.clear()
     traced.clear()
-    found = programs.Program(Devices((jax.devices()[0],)), factor)(matrices)
+    found = programs.Program(Devices((jax.devices()[0],)), function)(matrices)
     assert_allclose(found, 2 * np.linalg.cholesky(matrices), rtol=1e-5)
     for thread in threading.enumerate():
         if thread.name == "shelljax-compile":
@@ -51,6 +56,16 @@ def test_a_program_is_traced_once_for_each_shape_setting_and_installation(monkey
     assert not traces()
     monkeypatch.setattr(cache, "_INSTALLATION", b"another version or processor")
     assert traces()
+
+
+def test_a_program_that_sorts_is_stored_however_soon_it_is_called(monkeypatch):
+    def late(program, serialize=cache.serialize_executable.serialize):
+        time.sleep(0.5)
+        return serialize(program)
+
+    monkeypatch.setattr(cache.serialize_executable, "serialize", late)
+    ascending = np.array([[[1, 2], [2, 5]]], np.float32)
+    assert [traces(ascending, factor_and_sort) for _ in range(2)] == [True, False]
 
 
 @pytest.mark.parametrize(

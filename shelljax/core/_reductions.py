@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from shelljax.core._numerics import dot
+
 
 def _bits(values: Float[Array, "..."]) -> Int[Array, "..."]:
     """Non-negative floats as integers that sort alike, and whose reductions vectorize on a CPU."""
@@ -143,9 +145,18 @@ def sort_tagged(
     return lax.bitcast_convert_type(keys & ~7, values.dtype), keys & 7
 
 
+def _counted(keep: Bool[Array, " rows"]) -> Int[Array, " rows"]:
+    """`cumsum`, with a product inside each block, which is quick even in unoptimized code."""
+    width = 128  # A TPU's unit of products is this wide.
+    blocks = jnp.pad(keep, (0, -len(keep) % width)).reshape(-1, width).astype(jnp.float32)
+    within = dot(blocks, jnp.tri(width, dtype=jnp.float32).T).astype(jnp.int32)
+    before = jnp.cumsum(within[:, -1]) - within[:, -1]
+    return (before[:, None] + within).ravel()[: len(keep)].astype(jnp.int32)
+
+
 def packed(
     values: Shaped[Array, " rows"], keep: Bool[Array, " rows"], rest: float = jnp.inf
 ) -> Shaped[Array, " rows"]:
     """The kept values in their order, followed by `rest`."""
-    places = jnp.where(keep, jnp.cumsum(keep, dtype=jnp.int32) - 1, len(keep))
+    places = jnp.where(keep, _counted(keep) - 1, len(keep))
     return jnp.full_like(values, rest).at[places].set(values, mode="drop")

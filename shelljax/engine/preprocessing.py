@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from shelljax.engine import widths
-from shelljax.engine.programs import at_home
+from shelljax.engine.programs import SMALL_JOB, at_home
 from shelljax.model import monitor, preprocess
 from shelljax.model.preprocess import (
     Preprocess,
@@ -243,4 +243,5 @@ def repeats(y: np.ndarray, counts: np.ndarray, restarts: np.ndarray) -> np.ndarr
     padding = (0, widths.padded_length(rows) - rows), (0, widths.padded(channels) - channels)
     readings = np.pad(scaled(y, measure(y)), padding, constant_values=np.nan)
     masks = (np.pad(mask, padding[0]) for mask in (counts, restarts))
-    return np.asarray(at_home(_repeats)(readings, *masks))[:rows, :channels]
+    program = at_home(_repeats, "least" if readings.size <= SMALL_JOB else "usual")
+    return np.asarray(program(readings, *masks))[:rows, :channels]

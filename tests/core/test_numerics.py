@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
@@ -69,3 +70,12 @@ def test_a_batch_of_systems_is_solved_and_has_gradients():
         expected = np.linalg.solve(roots @ roots.swapaxes(1, 2) + np.eye(4), right)
         assert_allclose(solved(roots, right), expected, atol=1e-12)
         check_grads(solved, (roots, right), 1)
+
+
+@pytest.mark.parametrize("rows", [1, 127, 128, 129, 1000])
+@pytest.mark.parametrize("share", [0, 0.7, 1])
+def test_packing_keeps_the_order_across_blocks(rows, share):
+    rng = np.random.default_rng(rows)
+    values, keep = rng.normal(size=rows).astype(np.float32), rng.random(rows) < share
+    expected = np.append(values[keep], np.full((~keep).sum(), np.inf))
+    assert (jax.jit(_reductions.packed)(values, keep) == expected).all()

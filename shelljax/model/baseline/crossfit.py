@@ -182,9 +182,16 @@ def _gather(
         2e-6 * span + 4 * jnp.finfo(dtype).eps * jnp.maximum(jnp.abs(least), jnp.abs(most)),
     )
     counted = observed & kept[..., None]
-    # Missing cells follow the readings near them, or they would hold the manifold where it is.
-    misses = _totals(jnp.where(counted, responses - estimate.filling, 0), layout)
-    nearby = _coverage.local_means(misses, _totals(counted, layout), layout.spacings)
+
+    def follow() -> Array:
+        # Missing cells follow the readings near them, or they would hold the manifold where it is.
+        misses = _totals(jnp.where(counted, responses - estimate.filling, 0), layout)
+        means = _coverage.local_means(misses, _totals(counted, layout), layout.spacings)
+        return jnp.where(missing, means, 0)
+
+    readings = counted.sum(axis=(0, 1))
+    missing = ((readings > 0) & (readings < kept.sum())).any()
+    nearby = _loops.only_if(missing, follow, jnp.zeros((slots, len(span)), dtype))
     filling = jnp.clip(estimate.filling + nearby[layout.near], least[None, None], most[None, None])
     filled = jnp.where(observed, responses, filling)
     members = jnp.where(kept, layout.labels, -1)

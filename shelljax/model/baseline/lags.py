@@ -146,12 +146,13 @@ def fit(
         for part in (x, _within(responses, labels, slots), observed)
     )
     grams, moments = (leave_out(dot(x.swapaxes(1, 2), part)) / rows for part in (x, y))
+    lagged = jnp.arange(x.shape[-1]) >= width
 
     def regress(ridge: Array) -> tuple[Array, Array]:
-        penalty = jnp.diag(jnp.where(jnp.arange(x.shape[-1]) < width, _RIDGES[0], ridge))
+        penalty = jnp.diag(jnp.where(lagged, ridge, _RIDGES[0]))
         solved = lax.map(lambda one: solve(one[0] + penalty, one[1]), (grams, moments))
         errors = jnp.where(observed, y - dot(x, solved[:FOLDS]), 0)
-        return solved[:, width:], jnp.nan_to_num(jnp.sum(errors**2, axis=1), nan=jnp.inf)
+        return solved, jnp.nan_to_num(jnp.sum(errors**2, axis=1), nan=jnp.inf)
 
     solved, errors = lax.map(regress, jnp.array(_RIDGES, dtype))
     # The heaviest penalty that is about as good: light ones lean on how the conditions go together.
@@ -161,10 +162,10 @@ def fit(
     gains = 1 - ratio(jnp.take_along_axis(errors, best, 0)[0], errors[-1])
     gain = gains.mean(axis=0)
     taken = (gain > _LEAST_GAIN) & (gain > _SURE * gains.std(axis=0, ddof=1) / FOLDS**0.5)
-    chosen = jnp.where(taken[None, None], jnp.take_along_axis(solved, best[None], 0)[0], 0)
-    held_out = dot(x[..., width:], chosen[:FOLDS] - chosen[FOLDS:])
-    held_out = in_folds(held_out.reshape(kept.size, -1))
-    return _described(lags._replace(coefficients=chosen[FOLDS]), past, kept), held_out
+    wanted = taken[None, None] & lagged[None, :, None]
+    chosen = jnp.where(wanted, jnp.take_along_axis(solved, best[None], 0)[0], 0)
+    held_out = in_folds(dot(x, chosen[:FOLDS] - chosen[FOLDS:]).reshape(kept.size, -1))
+    return _described(lags._replace(coefficients=chosen[FOLDS, width:]), past, kept), held_out
 
 
 def refit(
@@ -196,17 +197,15 @@ def refit(
 def _described(lags: Lags, past: Past, kept: Bool[Array, "folds rows"]) -> Lags:
     """The lags with their `variances` and `settling`."""
     count, width = len(lags.time_constants), past.drivers.shape[-1]
-
-    def second_moments(values: Array) -> Array:
-        flat = jnp.where(kept[..., None], values, 0).reshape(kept.size, -1)
-        return ratio(dot(flat.T, flat), kept.sum())
+    flat = jnp.where(kept[..., None], past.trailing, 0).reshape(kept.size, -1)
+    second_moments = ratio(dot(flat.T, flat), kept.sum())
 
     def variances(moments: Array, coefficients: Array) -> Array:
         return jnp.sum(coefficients * dot(moments, coefficients), axis=-2)
 
     # Fast averages are learned first, so what stays unknown is the sum of the slower ones.
     slower = jnp.repeat(lags.time_constants[None] >= lags.time_constants[:, None], width, axis=1)
-    left = variances(second_moments(past.trailing), slower[..., None] * lags.coefficients[None])
+    left = variances(second_moments, slower[..., None] * lags.coefficients[None])
     added = -_UNSETTLED * jnp.diff(lax.cummax(left, reverse=True), axis=0, append=0)
 
     # A step shows from its first row on, so the gap is measured from there.
@@ -214,7 +213,7 @@ def _described(lags: Lags, past: Past, kept: Bool[Array, "folds rows"]) -> Lags:
     fading = jnp.exp(-(1 + jnp.append(0, after))[:, None] / lags.time_constants[None])
     gaps = dot(fading, lags.coefficients.reshape(count, -1)).reshape(len(fading), width, -1)
     # Steps like the history's own: those of a condition that only ever drifts were never seen.
-    sizes = variances(second_moments(past.trailing[..., :width]), gaps)
+    sizes = variances(second_moments[:width, :width], gaps)
     folds = jnp.log(jnp.maximum(ratio(sizes[:1], sizes[1:]), 1)) / 2
     settling = jax.vmap(lambda fallen: jnp.interp(1.0, fallen, after), 1)(lax.cummax(folds))
     return lags._replace(variances=added, settling=jnp.where(sizes[0] > 0, settling, 0))

@@ -55,9 +55,8 @@ def tabulate(
     # Two sorts serve all the folds, since leaving rows out keeps the others in order.
     ordered, its_fold = sort_tagged(sizes, keep, fold)
     others = (its_fold[None] != jnp.arange(FOLDS + 1)[:, None]) & (ordered < jnp.inf)[None]
-    samples = jnp.concatenate(
-        [jax.vmap(packed, (None, 0))(ordered, others), sort_kept(every, masks[1])[None]]
-    )
+    whole = jnp.stack([jnp.where(others[FOLDS], ordered, jnp.inf), sort_kept(every, masks[1])])
+    samples = jnp.concatenate([jax.vmap(packed, (None, 0))(ordered, others[:FOLDS]), whole])
     counts = jnp.append(others.sum(axis=1), masks[1].sum())
     # The last sample has all the folds again, and is read over the whole range of rates.
     asked = rates[None] * jnp.where(jnp.arange(FOLDS + 2) > FOLDS, 1, share)[:, None]

@@ -128,4 +128,5 @@ def _run(name: str, history: "History", plan: "Plan") -> "sj.Backtest":
             if later.any() and (result := scorer(rows.select(chunk, later)).result) is not None:
                 tally.add(result)
     scorer.warn_of_unknown()
+    scorer.warn_of_unread()
     return tally.finish()

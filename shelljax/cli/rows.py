@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,7 +93,7 @@ def _missing(chunk: Chunk, numbered: bool) -> pl.DataFrame:
 
 
 class Scorer:
-    """Feeds chunks of `columns` to a model, and notes the assets that it does not know.
+    """Feeds chunks of `columns` to a model, and notes unknown assets and unread channels.
 
     The rows of a `live` feed are scored as they come, and others in time order.
     """
@@ -104,6 +105,7 @@ class Scorer:
         self.modes = Modes(dict(info.as_fleet(model)._live.fitted.columns.conditions.modes))
         self._unknown: dict[str, None] = {}
         self._reported = 0
+        self._read = np.zeros(len(model.channels), bool)
 
     def __call__(self, chunk: Chunk) -> Scored:
         """Continue the stream with a chunk."""
@@ -115,6 +117,8 @@ class Scorer:
         if not known:
             return Scored(chunk, None, None, None, known)
         width = len(self.model.conditions)
+        if not self._read.all():
+            self._read |= np.isfinite(chunk.values[:, width:]).any(axis=0)
         cells = self.modes.decode(chunk.values[:, :width], self.model.conditions)
         responses: Any
         parts = cells if width else None, chunk.values[:, width:], chunk.time
@@ -138,4 +142,11 @@ class Scorer:
             names = quoted(list(self._unknown)[self._reported :])
             self._reported = len(self._unknown)
             message = f"The model has no asset {names}. Such rows get the status 'missing'."
+            warnings.warn(message, DataWarning, stacklevel=2)
+
+    def warn_of_unread(self) -> None:
+        """Name the channels that never had a reading, since the others can make a row `ok`."""
+        if self._read.any() and not self._read.all():
+            names = quoted([*compress(self.model.channels, ~self._read)])
+            message = f"No row has a reading of {names}. Only the other channels were monitored."
             warnings.warn(message, DataWarning, stacklevel=2)

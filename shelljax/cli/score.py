@@ -114,6 +114,7 @@ def run(
         if log:
             log.write(events.frame(ordered, isinstance(model, sj.Fleet)))
     scorer.warn_of_unknown()
+    scorer.warn_of_unread()
     periods.warn_of_unused()
     if page and report_path:
         page.write(report_path)

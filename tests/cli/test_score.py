@@ -42,6 +42,14 @@ def test_newest_first_with_a_renamed_time_and_a_sentinel(cli, plant, tmp_path):
     assert read(tmp_path / "up.csv")["status"][7] == "missing"
 
 
+def test_a_channel_without_any_reading_is_named(cli, plant, tmp_path):
+    blank, whole = tmp_path / "blank.csv", tmp_path / "whole.csv"
+    plant.rows[:50].with_columns(s2=None).write_csv(blank)
+    plant.rows[50:100].write_csv(whole)
+    assert "No row has a reading of 's2'." in cli("score", plant.model, blank).stderr
+    assert "No row has" not in cli("score", plant.model, blank, whole).stderr
+
+
 def test_interleaved_and_unknown_assets_keep_their_places(cli, fleet, tmp_path):
     rows = fleet.rows.clone()
     rows[3, "unit"] = rows[500, "unit"] = "west"

@@ -140,11 +140,15 @@ def test_float32_holds_on_tight_regimes():
     single, double = (run(points, x, y, sigma**2, population) for run in (krige, krige64))
     # What the monitor divides by is the root of the noise's and the manifold's variance.
     width = np.sqrt(sigma**2 + double[1])
-    assert np.abs((single[0] - double[0]) / width).max() < 0.2
+    # The smallest eigenvalues are the jitter, give or take the unit roundoff, and their
+    # eigenvectors carry the spread inside a regime. So that share of the spread is in doubt.
+    inside = np.ptp(y.reshape(6, 4, 2), axis=1).max(axis=0)
+    rounding = 2**-24 / _process.JITTER * inside
+    assert (np.abs(single[0] - double[0]) < rounding).all()
+    assert (rounding < 0.4 * width).all()
     assert_allclose(np.sqrt(sigma**2 + single[1]), width, rtol=0.1)
     # The jitter hides the slope inside so tight a regime, so that much error remains.
-    inside = np.ptp(y.reshape(6, 4, 2), axis=1).max()
-    assert np.abs(single[0] - truth(points)).max() < inside
+    assert np.abs(single[0] - truth(points)).max() < inside.max()
 
 
 def test_gradients():

@@ -71,8 +71,9 @@ def test_a_refused_event_is_told_and_kept_until_the_rules_allow_it(
         client(server, "out/events") as reader,
     ):
         link = connect(server, ["in"], outbox=(outbox := Outbox("out", ["1", "2"])))
-        until(lambda: link.notes)
-        assert "refused a message on 'out/events': not authorized" in link.notes[0]
+        # A hang-up can be noticed before the refusal is read, which the next connection then tells.
+        told = until(lambda: [note for note in link.notes if "refused" in note])
+        assert "refused a message on 'out/events': not authorized" in told[0]
         send(reader, [("in", "1")] * 50)
         assert len(taken(link, 50)) >= 50
         assert outbox.events() == ["1", "2"]

@@ -57,6 +57,8 @@ def test_rows_readings_and_bare_numbers_are_judged_and_strays_are_skipped(plant,
 def test_events_and_retained_statuses_are_published(fleet, server, tmp_path):
     rows, state = evenly(fleet.rows)[180:220], tmp_path / "state"
     words = "--mqtt", server.url, "--topic", "in/#", "--publish", "out", "--state", state
+    # The rows span three hours. By default the other asset goes silent, unless they come at once.
+    words = *words, "--silent-after", 86_400
     with client(server, "out/#") as reader, watching(fleet.model, *words) as watch:
         send(reader, [("in/north", row) for row in rows.drop("unit")[::2].to_dicts()])
         until(lambda: len(watch.out) == 20)

@@ -35,19 +35,26 @@ def test_another_length_and_width_compile_no_fit_and_no_step(rows):
     assert all("_bounds" in key[1] or "init" in key[1] for key in set(programs._loaded) - before)
 
 
+def typical_limits(x, y, **options):
+    """The median of three fits that differ by rounding, which can make one fit's limit jump."""
+    nudges = 1e-7 * np.random.default_rng(0).normal(size=(3, *y.shape))
+    fits = [sj.Monitor(**options).fit(x[:2000], (y + nudge)[:2000]) for nudge in nudges]
+    limits = [one._fleet._live.fitted.model.limits.upper for one in fits]
+    return jax.tree.map(lambda *tables: np.median(tables, axis=0), *limits)
+
+
 @pytest.mark.parametrize("method", ["calibrated", "paper"])
 def test_padded_channels_take_no_part(rows, monkeypatch, method):
     x, y = rows
-    padded = answer(x, y[:, :5], method=method)
+    padded, ours = (run(x, y[:, :5], method=method) for run in (answer, typical_limits))
     monkeypatch.setattr(widths, "_STEP", 1)
-    plain = answer(x, y[:, :5], method=method)
+    plain, theirs = (run(x, y[:, :5], method=method) for run in (answer, typical_limits))
     assert [one[0]._fleet._live.fitted.widened.width for one in (padded, plain)] == [8, 5]
     shapes = [
         jax.tree.map(np.shape, (one[0]._fleet._live.fitted.model, one[0]._fleet._live[1].state))
         for one in (padded, plain)
     ]
     assert shapes[0] == shapes[1]
-    ours, theirs = (one[0]._fleet._live.fitted.model.limits.upper for one in (padded, plain))
     # Budgets from one event in `event_gap` rows down. Above that alarms merge, and their count is
     # so flat that one row's rounding moves the limit far.
     for name, table in ours.items():

@@ -5,13 +5,25 @@ BIN = $(VENV)/bin
 # Idle BLAS threads spin, which starves the other test process.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n 2
 
-.PHONY: demo test check docs notebooks wheel dev
+# A machine with a GPU often brings its own JAX, so the two targets for one install nothing.
+OWN_PYTHON = $(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON))
+
+.PHONY: demo test gpu gpu-test check docs notebooks wheel dev
 
 demo: $(VENV)/.base
 	$(BIN)/shelljax demo
 
 test: $(VENV)/.test
 	$(PYTEST) --dist loadfile $(TESTS)
+
+# Checks, and then timings, on whatever device JAX finds. For example: make gpu ARGS="--only scan"
+gpu:
+	$(OWN_PYTHON) -m bench.gpu $(ARGS)
+
+# The tests that need no more than JAX and the usual scientific packages.
+gpu-test:
+	OPENBLAS_NUM_THREADS=1 $(OWN_PYTHON) -m pytest -q -rfEs -n auto --maxprocesses 12 \
+		tests/core tests/model tests/engine $(ARGS)
 
 check: dev
 	$(BIN)/ruff check .

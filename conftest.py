@@ -2,6 +2,7 @@
 
 import gc
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -12,11 +13,16 @@ _CACHE = Path(__file__).parent / ".jax_cache"
 os.environ["SHELLJAX_CACHE"] = str(_CACHE / "shelljax")
 jax.config.update("jax_compilation_cache_dir", str(_CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
-# These save a quarter of it, in child processes too. They reorder sums, as another processor would.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
-    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer "
-) + os.environ.get("XLA_FLAGS", "")
+# Each worker would otherwise take three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# On a CPU these flags save a quarter of the compilation, in child processes too. They reorder sums,
+# as another processor would. XLA reads them before JAX can say what it found, so they are left out
+# wherever an accelerator's plugin is installed and allowed.
+if os.environ.get("JAX_PLATFORMS") == "cpu" or not any(map(find_spec, ("jax_plugins", "libtpu"))):
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+        "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer "
+    ) + os.environ.get("XLA_FLAGS", "")
 # The rest is tracing, which these two shorten.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)

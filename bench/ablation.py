@@ -59,7 +59,7 @@ def _measures(data):
     return {name: (shares, [read(data)]) for name, read in public_sets.SETS.items()} | {
         "Flow rig": (shares, list(public_sets.flow_rig(data))),
         "SKAB": (skab, list(public_sets.skab(data))),
-        "Wind": (wind, {n: tuple(public_sets.wind_turbine(data, n)) for n in turbines.NAMES}),
+        "Wind": (wind, {n: tuple(turbines.years(data, n)) for n in turbines.NAMES}),
     }
 
 

@@ -59,11 +59,12 @@ def threads(count, function, *arguments):
     return function(*arguments)
 
 
-def in_threads(function, *arrays):
+def in_threads(function, *arguments, device=None):
     """XLA runs a loop on one core, so each thread takes some assets, as in `Fleet`."""
-    devices = Devices((jax.devices()[0],))
-    count = min(len(arrays[0]), devices.workers)
-    parts = jax.device_put(list(zip(*(np.array_split(a, count) for a in arrays), strict=True)))
+    device, assets = device or jax.devices()[0], len(jax.tree.leaves(arguments)[0])
+    devices = Devices((device,))
+    shares = np.array_split(np.arange(assets), min(assets, devices.workers))
+    parts = jax.device_put([take(arguments, share) for share in shares], device)
     return lambda: list(devices.each(lambda part: jax.block_until_ready(function(*part)), parts))
 
 
@@ -246,19 +247,16 @@ def fleet_score():
     )
 
 
+def bytes_of_a_tick(model):
+    """What a tick must read of a model: not its clusters' moments, nor its whole noise table."""
+    baseline = model.baseline._replace(noise=None, clusters=None, lags=None)
+    read = baseline, model.whitening, model.charts, model.limits
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(read))
+
+
 def fleet_tick():
     fleet, (x, y) = fleet_of(4096, 100, 32), machine(4096, 64, 100, 3)
-    model = fleet._live.fitted.model
-    # A tick reads neither the clusters' moments nor more than one row of the noise table.
-    read = jax.tree.leaves(
-        (
-            model.baseline._replace(noise=None, clusters=None, lags=None),
-            model.whitening,
-            model.charts,
-            model.limits,
-        )
-    )
-    size = sum(leaf.nbytes for leaf in read)
+    size = bytes_of_a_tick(fleet._live.fitted.model)
     ticks = iter(np.arange(10**4) % 64)
 
     def run():

@@ -94,7 +94,7 @@ def to_failure(data):
 
 
 def wind_turbines(data):
-    years = {name: tuple(public_sets.wind_turbine(data, name)) for name in turbines.NAMES}
+    years = {name: tuple(turbines.years(data, name)) for name in turbines.NAMES}
     header(
         "Wind turbines, 12 false events a year asked",
         "Announcements in 2017",

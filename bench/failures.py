@@ -95,7 +95,7 @@ def warning_size(data):
         shown[name] = [f"{false:.1%}; {reached:.2f}" for false, reached in found]
         meets[name] = [a <= _AIMS[name][0] and b >= _AIMS[name][1] for a, b in found]
     counts = []
-    for history, year in (public_sets.wind_turbine(data, name) for name in turbines.NAMES):
+    for history, year in (turbines.years(data, name) for name in turbines.NAMES):
         monitor = turbines.fitted(history, false_events_per_year=12)
         flags = _warned(monitor, year.conditions, year.responses, time=year.time)
         counts.append([(np.diff(own.astype(int), prepend=0) > 0).sum() for own in flags])

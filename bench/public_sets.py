@@ -181,45 +181,6 @@ def flow_rig(data):
         yield Task(x, np.vstack([other.responses[other.healthy] for other in others]), [run])
 
 
-@dataclass
-class Year:
-    """One year of a wind turbine's rows, and its logged failures as (component, time)."""
-
-    conditions: np.ndarray
-    responses: np.ndarray
-    time: np.ndarray
-    channels: list[str]
-    failures: list[tuple[str, np.datetime64]]
-
-    @property
-    def near_failure(self):
-        day, near = np.timedelta64(1, "D"), np.zeros(len(self.time), bool)
-        for _, moment in self.failures:
-            near |= (self.time >= moment - 60 * day) & (self.time <= moment + 7 * day)
-        return near
-
-
-def wind_turbine(data, name):
-    """The years 2016 and 2017."""
-    conditions = ["Amb_WindSpeed_Avg", "Amb_Temp_Avg", "Grd_Prod_Pwr_Avg"]
-    conditions += ["Grd_Prod_ReactPwr_Avg", "Gen_RPM_Avg", "Blds_PitchAngle_Avg"]
-    table = pl.read_csv(
-        data / "edp" / f"{name}.csv.gz", try_parse_dates=True, infer_schema_length=None
-    )
-    channels = [c for c in table.columns if "Temp" in c and c not in conditions]
-    table = table.filter(
-        pl.col("Amb_WindSpeed_Avg").is_between(4, 25),
-        pl.col("theoretical_performance_ratio").is_between(50, 150),
-        pl.any_horizontal(pl.col(conditions + channels).diff().ne_missing(0)),
-    )
-    log = pl.read_csv(data / "edp" / "failures.csv").filter(pl.col("Turbine_ID") == name)
-    failures = [(part, np.datetime64(when[:19])) for _, part, when, _ in log.iter_rows()]
-    for year in (2016, 2017):
-        rows = table.filter(pl.col("Timestamp").dt.year() == year)
-        x, y = (rows.select(part).to_numpy().astype(float) for part in (conditions, channels))
-        yield Year(x, y, rows["Timestamp"].to_numpy(), channels, failures)
-
-
 SETS = {
     "TEP": tep,
     "C-MAPSS": cmapss,

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import shelljax as sj
-from bench import public_sets, turbines
+from bench import turbines
 from bench.harness import header, line, on_data
 from shelljax import simulate
 
@@ -97,7 +97,7 @@ def wind_turbines(data):
     """σ_M over the spread of four fits on disjoint parts of 2016, at 64 of its conditions."""
     header("Turbine, parts", "Kriging", "Rows resampled", "Blocks resampled", "Median block")
     for name in turbines.NAMES:
-        year = next(public_sets.wind_turbine(data, name))
+        year = next(turbines.years(data, name))
         healthy = np.flatnonzero(~year.near_failure & np.isfinite(year.conditions).all(axis=1))
         at = year.conditions[np.random.default_rng(0).choice(healthy, 64)]
         week = (year.time[healthy] - year.time[0]) // np.timedelta64(7, "D")

@@ -55,10 +55,10 @@ def measure(name, path):
 
 
 def main(data):
-    from bench import harness, public_sets
+    from bench import harness
 
     arrays = []
-    for year in public_sets.wind_turbine(data, "T01"):
+    for year in turbines.years(data, "T01"):
         whole = np.isfinite(np.hstack([year.conditions, year.responses])).all(axis=1)
         arrays += [year.conditions[whole], year.responses[whole]]
     work = f"Seconds, {len(arrays[0]):,} rows and then {len(arrays[2]):,}"

@@ -12,19 +12,18 @@ import warnings
 from functools import partial
 
 import jax
-import numpy as np
 
 import shelljax as sj
 from bench.cases import CASES, reader
 from bench.harness import hardware, header, in_turns, line, peak_megabytes
 
 
-def machine_limits():
-    """Bytes and float32 operations per second."""
-    read, square = reader(4 * 10**8), jax.device_put(np.ones((2048, 2048), np.float32))
+def machine_limits(size=4 * 10**8, side=2048):
+    """Bytes and float32 operations a second, from a read of this size and a square product."""
+    read, square = reader(size), jax.random.normal(jax.random.key(0), (side, side))
     multiply = partial(jax.jit(partial(jax.numpy.matmul, precision="highest")), square, square)
     reading, multiplying = in_turns([read, multiply])
-    return 4e8 / reading, 2 * 2048**3 / multiplying
+    return size / reading, 2 * side**3 / multiplying
 
 
 def measure(case, bandwidth, rate):

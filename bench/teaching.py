@@ -132,7 +132,7 @@ def _lagging(data):
         kinds[name] = [(run.conditions, run.responses, run.truth) for run in runs]
     kinds["Wind turbines"] = []
     for name in turbines.NAMES:
-        year = next(public_sets.wind_turbine(data, name))
+        year = next(turbines.years(data, name))
         rows = np.flatnonzero(~year.near_failure)[:6000]
         x, y = (part[rows] for part in (year.conditions, year.responses))
         x, y = ((part - np.nanmean(part, 0)) / np.nanstd(part, 0) for part in (x, y))

@@ -1,6 +1,9 @@
 """A year of each wind turbine: its events, and the faults put there that are named."""
 
+from dataclasses import dataclass
+
 import numpy as np
+import pandas as pd
 from scipy.signal import lfilter
 from sklearn.ensemble import HistGradientBoostingRegressor
 
@@ -15,6 +18,43 @@ CHANNELS = {
     "GENERATOR_BEARING": "Gen_Bear",
     "GENERATOR": "Gen_",
 }
+
+
+@dataclass
+class Year:
+    """One year of a wind turbine's rows, and its logged failures as (component, time)."""
+
+    conditions: np.ndarray
+    responses: np.ndarray
+    time: np.ndarray
+    channels: list[str]
+    failures: list[tuple[str, np.datetime64]]
+
+    @property
+    def near_failure(self):
+        day, near = np.timedelta64(1, "D"), np.zeros(len(self.time), bool)
+        for _, moment in self.failures:
+            near |= (self.time >= moment - 60 * day) & (self.time <= moment + 7 * day)
+        return near
+
+
+def years(data, name):
+    """The years 2016 and 2017, without idle rows and rows that repeat the one before."""
+    conditions = ["Amb_WindSpeed_Avg", "Amb_Temp_Avg", "Grd_Prod_Pwr_Avg"]
+    conditions += ["Grd_Prod_ReactPwr_Avg", "Gen_RPM_Avg", "Blds_PitchAngle_Avg"]
+    table = pd.read_csv(data / "edp" / f"{name}.csv.gz", parse_dates=["Timestamp"])
+    channels = [c for c in table.columns if "Temp" in c and c not in conditions]
+    table = table[
+        table["Amb_WindSpeed_Avg"].between(4, 25)
+        & table["theoretical_performance_ratio"].between(50, 150)
+        & table[conditions + channels].diff().ne(0).any(axis=1)
+    ]
+    log = pd.read_csv(data / "edp" / "failures.csv").query("Turbine_ID == @name")
+    failures = [(one.Component, np.datetime64(one.Timestamp[:19])) for one in log.itertuples()]
+    for year in (2016, 2017):
+        rows = table[table["Timestamp"].dt.year == year]
+        x, y = (rows[part].to_numpy(float, copy=True) for part in (conditions, channels))
+        yield Year(x, y, rows["Timestamp"].to_numpy("datetime64[us]"), channels, failures)
 
 
 def with_faults(year, seed):

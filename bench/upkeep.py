@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import shelljax as sj
-from bench import public_sets, turbines
+from bench import turbines
 
 _PARTS = ("conditions", "responses", "time")
 
@@ -89,6 +89,6 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, required=True)
     data = parser.parse_args().data
     warnings.simplefilter("ignore")
-    read = {name: list(public_sets.wind_turbine(data, name)) for name in turbines.NAMES}
+    read = {name: list(turbines.years(data, name)) for name in turbines.NAMES}
     backtest(read)
     newcomers(read)

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
-from pykrige.ok import OrdinaryKriging
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from shelljax.core import _process, kriging
@@ -65,6 +64,7 @@ def test_agrees_with_sklearn(solver):
 
 
 def test_agrees_with_pykrige(solver):
+    pykrige = pytest.importorskip("pykrige")
     solve, tolerance = solver
     x, y, _ = clusters()
     mean, variance, *_ = solve(x, y, NOISE, np.full(24, 10))
@@ -74,7 +74,9 @@ def test_agrees_with_pykrige(solver):
         return nugget + signal * (1 - (1 + s + s**2 / 3) * np.exp(-s) + kriging.DRIFT * h**2 / 2)
 
     for n, nugget in enumerate(NOISE[0] / 10):
-        model = OrdinaryKriging(*(x / SCALES).T, y[:, n], "custom", [SIGNAL[n], nugget], variogram)
+        model = pykrige.OrdinaryKriging(
+            *(x / SCALES).T, y[:, n], "custom", [SIGNAL[n], nugget], variogram
+        )
         expected, spread = model.execute("points", *(POINTS / SCALES).T)
         assert np.abs((mean[:, n] - expected) / np.sqrt(spread - nugget)).max() < tolerance
         assert_allclose(variance[:, n], spread - nugget, rtol=tolerance)

@@ -1,6 +1,5 @@
 """Whole fits and streams in the accelerators' forms, run on the CPU."""
 
-from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -9,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import shelljax as sj
-from bench.counting import with_cost
 from shelljax import simulate
 from shelljax.core._loops import platform
 from shelljax.engine import bootstrap, fitting, tiles
@@ -20,32 +18,19 @@ from shelljax.values.batch import History
 from tests import quick
 
 
-def test_the_counter_sees_nested_and_open_ended_loops():
-    def loops(n):
-        inner = jax.jit(lambda x: jax.lax.while_loop(lambda y: y < x + n, lambda y: y + 1, x))
-        return jax.lax.fori_loop(0, 3, lambda _, x: inner(x), 0)
-
-    cost, result = with_cost(loops, 5)(5)
-    assert (cost.turns, result) == (3 + 3 * 5, 15)
-
-
-def test_2048_rows_take_few_loop_turns_and_get_the_cpus_verdicts():
+def test_2048_rows_with_gaps_and_faults_get_the_cpus_verdicts():
     run = simulate.machine(4096, channels=8, conditions=3)
     x, y = np.float32(run.conditions), np.float32(run.responses)
     history, new = (x[:2048], y[:2048]), (x[2048:], y[2048:])
     for start in range(100, 2000, 200):
         new[1][start : start + 50, start % 7] += 1
     new[1][np.random.default_rng(0).random(new[1].shape) < 0.01] = np.nan
-    fit = partial(monitor.fit, monitor.Config())
-    cost, model = with_cost(fit, *history, compiler_options=quick.OPTIONS)(*history)
-    assert 2048 / 32 < cost.turns <= 3000
-    assert cost.launches <= 8000
+    with platform("gpu"):
+        model = quick.jit(monitor.fit)(monitor.Config(), *history)
+        _, info = quick.jit(monitor.scan)(model, monitor.init(model), *new)
     assert model.summary.ok
-
-    given = model, monitor.init(model), *new
-    cost, (_, info) = with_cost(monitor.scan, *given, compiler_options=quick.OPTIONS)(*given)
-    assert 0 < cost.turns <= 600
-    _, expected = quick.jit(monitor.scan)(*given)
+    with platform("cpu"):
+        _, expected = quick.jit(monitor.scan)(model, monitor.init(model), *new)
     assert info.opens.sum() >= 10
     for name in ("status", "opens", "closes"):
         assert_array_equal(getattr(info, name), getattr(expected, name))

@@ -1,5 +1,6 @@
 """Bulk work takes another program, which must give what the usual one gives."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -10,7 +11,10 @@ from shelljax.engine.devices import Devices
 from shelljax.engine.verdicts import Gatherer
 from tests.rounding import ROUNDING
 
-pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::shelljax.DataWarning"),
+    pytest.mark.skipif(jax.default_backend() != "cpu", reason="Only a CPU takes this program."),
+]
 LENGTHS = [1500, 40, 1100, 2000, 0, 1024, 700, 1999, 1300, *[2000] * 7]
 
 

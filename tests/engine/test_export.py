@@ -59,7 +59,8 @@ def test_a_cpu_gets_no_batch_of_matrices(channels):
         return model, monitor.scan(model, monitor.init(model), x, y)
 
     x, y = (jax.ShapeDtypeStruct((3, 2048, width), np.float32) for width in (2, channels))
-    text = jax.jit(jax.vmap(fit_and_score)).lower(x, y).as_text()
+    text = jax.jit(jax.vmap(fit_and_score)).trace(x, y)
+    text = text.lower(lowering_platforms=("cpu",)).as_text()
     calls = re.findall(r"custom_call @lapack_(\w+)\(.* : \(tensor<([\dx]+)xf32>", text)
     assert {"spotrf_ffi", "strsm_ffi", "ssyevd_ffi"} <= {name for name, _ in calls}
     assert [(name, shape) for name, shape in calls if shape.count("x") > 1] == []

@@ -163,12 +163,17 @@ def _run(probe, tree, folder):
     return json.loads(subprocess.check_output(command, env=env, cwd=folder))
 
 
+def extract(commit, folder):
+    """Put that commit's package in the folder."""
+    archive = subprocess.check_output(["git", "archive", commit, "shelljax"], cwd=ROOT)
+    subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+
+
 def main(against, rounds, only):
     with tempfile.TemporaryDirectory() as scratch:
         trees, least = [ROOT], {}
         if against:
-            archive = subprocess.check_output(["git", "archive", against, "shelljax"], cwd=ROOT)
-            subprocess.run(["tar", "x", "-C", scratch], input=archive, check=True)
+            extract(against, scratch)
             trees.append(Path(scratch))
         for tree in trees:
             subprocess.run(

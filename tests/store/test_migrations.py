@@ -6,6 +6,7 @@ import signal
 from dataclasses import asdict
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import polars as pl
 import pytest
@@ -13,6 +14,7 @@ from typer.testing import CliRunner
 
 import shelljax as sj
 from shelljax.cli import app
+from shelljax.core.chart import Chart
 from tests.brokers import Server, client, send, until
 from tests.cli.live import watching
 from tests.rounding import ROUNDING, bound
@@ -58,7 +60,7 @@ def assert_alike(ours, theirs):
 
 
 def plain(value):
-    return json.loads(json.dumps(value, default=str))
+    return json.loads(json.dumps(value, default=lambda one: getattr(one, "name", str(one))))
 
 
 @pytest.mark.parametrize("saved_again", [False, True], ids=["as released", "saved again"])
@@ -130,15 +132,35 @@ def tables(kept, model):
     return [make(kept[part]) for part, make in makers.items()]
 
 
+def noisy():
+    """The chart that "added-charts" was fitted with."""
+
+    def fit(rows):
+        return jnp.mean(rows.adjusted**2, axis=0, where=rows.counts[:, None])
+
+    def step(usual, variance, row):
+        variance = 0.9 * variance + 0.1 * jnp.minimum(row.adjusted**2, 9)
+        return variance, jnp.maximum(variance / usual - 1, 0)
+
+    return Chart("noisy", fit, init=lambda usual: usual, step=step, share=0.2)
+
+
+CODE = {"added-charts": [noisy()]}
+KEPT = sorted(FIXTURES.glob("format-[23]/*.json"))
+
+
 @pytest.mark.filterwarnings("ignore:The history never had")
 @pytest.mark.parametrize("saved_again", [False, True], ids=["as released", "saved again"])
-@pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_2.glob("*.json")))
-def test_every_kind_of_format_2_model_continues_its_events(name, saved_again, tmp_path):
-    kept = json.loads((FORMAT_2 / f"{name}.json").read_text())
-    model = sj.load(FORMAT_2 / f"{name}.shell")
+@pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_every_kind_of_later_model_continues_its_events(path, saved_again, tmp_path):
+    kept, charts = json.loads(path.read_text()), CODE.get(path.stem, ())
+    name = path.stem if path.parent == FORMAT_2 else None
+    model = sj.load(path.with_suffix(".shell"), charts=charts)
     if saved_again:
         model.save(tmp_path / "again")
-        model = sj.load(tmp_path / "again")
+        model = sj.load(tmp_path / "again", charts=charts)
+    assert_alike(plain([*map(asdict, model.decisions)]), kept.get("decisions", []))
+    assert model.rows_seen == kept.get("rows_seen", model.rows_seen)
     assert_alike(plain(model.options), kept["options"])
     assert (model.metadata, list(model.faults)) == ({"made": "simulated"}, kept["faults"])
     if "learning" in kept:
@@ -153,7 +175,8 @@ def test_every_kind_of_format_2_model_continues_its_events(name, saved_again, tm
     for field, ours in (predicted | {field: getattr(result, field) for field in fields}).items():
         np.testing.assert_allclose(ours, numbers(kept[field]), ROUNDING, RELEASED, err_msg=field)
     assert result.status.tolist() == kept["status"]
-    assert kept["events"][0]["start"] < 40
+    assert result.priority.tolist() == kept.get("priority", result.priority.tolist())
+    assert kept["events"][0]["start"] < np.max(result.first_row)
     events = result.events()
     if name in UNEXPLAINED:
         at = [event.id for event in events].index(UNEXPLAINED[name])
@@ -163,10 +186,19 @@ def test_every_kind_of_format_2_model_continues_its_events(name, saved_again, tm
     assert_alike([plain(asdict(e) | {"id": e.id}) for e in events], kept["events"])
 
 
+def test_a_format_3_accept_can_still_be_undone():
+    kept = json.loads((FIXTURES / "format-3" / "accepted.json").read_text())
+    model = sj.load(FIXTURES / "format-3" / "accepted.shell").accept(kept["undo"], undo=True)
+    expected, _ = model.predict(pl.DataFrame(kept["conditions"])[:3])
+    np.testing.assert_allclose(expected, kept["undone"], atol=RELEASED)
+    assert np.abs(expected - kept["expected"]).max() > 0.5
+
+
 @pytest.mark.parametrize("output", ["rows", "events"])
-def test_a_format_2_watch_reads_its_journal_and_goes_on(output, tmp_path):
+@pytest.mark.parametrize("release", ["format-2", "format-3"])
+def test_a_later_watch_reads_its_journal_and_goes_on(release, output, tmp_path):
     """The state holds 20 rows and its journal 20 more. The broker then brings the last 20."""
-    folder = shutil.copytree(FORMAT_2, tmp_path / "watch")
+    folder = shutil.copytree(FIXTURES / release, tmp_path / "watch")
     state = folder / "watch-state.shell"
     messages, theirs = (
         [json.loads(line) for line in (folder / f"watch-{part}.jsonl").read_text().splitlines()]

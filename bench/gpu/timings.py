@@ -21,6 +21,7 @@ from bench import cases
 from bench.cases import Peer, close, reader
 from bench.gpu import machines
 from shelljax import core
+from shelljax.core._loops import platform
 from shelljax.model import monitor
 from shelljax.model import weights as weighting
 
@@ -85,6 +86,15 @@ def scan(plan):
     run, baseline = partial(_scan, models, x, y), models.baseline
     target = "100 million rows a second, and twice the peer"
     yield Case("jit(vmap(monitor.scan))", run=run, target=target, **figures)
+    if plan.platform != "cpu":
+        # This shows whether the parallel forms of the recurrences pay on this device.
+        with platform("cpu"):
+            looping = _scan.lower(models, x, y).compile()
+
+        def same(ours, theirs):
+            return close(ours[1].score, theirs[1].score, 0.02)
+
+        yield Peer("Our own, with plain loops over the rows", partial(looping, models, x, y), same)
     import torch
 
     from bench.gpu import torch_peers

@@ -1,24 +1,31 @@
 """Exponentially weighted moving averages, whose weights may differ from row to row."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from shelljax.core import _loops, _parallel
+from shelljax.core import _recurrence
 
 
-def _step(_: None, averages: PyTree, row: tuple[Array, Array, PyTree]) -> tuple[PyTree, PyTree]:
-    kept, gain, values = row
-    averages = jax.tree.map(
-        lambda average, value: kept * average + jnp.where(gain != 0, gain * value, 0),
-        averages,
-        values,
-    )
-    return averages, averages
+class _Update(NamedTuple):
+    """The map from an average to kept · average + added."""
+
+    kept: Float[Array, "..."]
+    added: PyTree
 
 
-_scan = _loops.scanned(_step, elsewhere=_parallel.averages)
+def _apply(update: _Update, averages: PyTree) -> PyTree:
+    return jax.tree.map(lambda old, new: update.kept * old + new, averages, update.added)
+
+
+def _compose(first: _Update, second: _Update) -> _Update:
+    return _Update(first.kept * second.kept, _apply(second, first.added))
+
+
+_scan = _recurrence.define(_apply, _compose)
 
 
 def scan(
@@ -30,4 +37,6 @@ def scan(
     """
     if not jax.tree.leaves(start)[0].size:
         return start, jax.tree.map(lambda leaf: lax.broadcast(leaf, (len(kept),)), start)
-    return _scan(None, start, (kept, gain, values))
+    # A value without any gain adds nothing, even if it is NaN.
+    added = jax.tree.map(lambda value: jnp.where(gain != 0, gain * value, 0), values)
+    return _scan(start, _Update(kept, added))

@@ -82,7 +82,7 @@ def _assess(
         # Were `pull * rise` taken first, XLA would compute the kernel in place, and not vectorized.
         return row_sum(pull * (rise * (x[:, None] - x[None]) ** 2)).sum()
 
-    slope = _loops.each(along, centroids.T)
+    slope = lax.map(along, centroids.T)
     slope *= weights.sum() * snr
 
     # MacKay's update: the signal's energy over the degrees of freedom that it takes.

@@ -21,9 +21,17 @@ platform = jax.make_user_context(None)
 
 def choose(*arguments: PyTree, cpu: Function, default: Function) -> PyTree:
     """Call `cpu` on a CPU, and `default` on an accelerator."""
-    if platform.value is None:
-        return lax.platform_dependent(*arguments, cpu=cpu, default=default)
-    return (cpu if platform.value == "cpu" else default)(*arguments)
+    if platform.value is not None:
+        return (cpu if platform.value == "cpu" else default)(*arguments)
+
+    # Within a branch the platform is settled, so the choices inside it trace one form only.
+    def settled(name: str, function: Function, *arguments: PyTree) -> PyTree:
+        with platform(name):
+            return function(*arguments)
+
+    return lax.platform_dependent(
+        *arguments, cpu=partial(settled, "cpu", cpu), default=partial(settled, "gpu", default)
+    )
 
 
 def _on_one_device() -> bool:
@@ -128,12 +136,6 @@ def unbatched_on_cpu(function: Function) -> Function:
     return run
 
 
-def each(function: Function, stack: PyTree) -> PyTree:
-    """`lax.map` on the CPU, where each part then stays in the cache, and `vmap` elsewhere."""
-    once = jax.jit(function)
-    return choose(stack, cpu=partial(lax.map, once), default=jax.vmap(once))
-
-
 def varying(start: PyTree) -> PyTree:
     """A loop's first carry, typed as differing between devices, as `shard_map` requires."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
@@ -192,24 +194,3 @@ def only_row(result: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
     """The result of a scan over one row, as a step returns it."""
     state, infos = result
     return state, jax.tree.map(lambda leaf: leaf[0], infos)
-
-
-def in_tiles(function: Function, rows: Array, size: int = 2048) -> PyTree:
-    """A row-wise function, tile by tile on the CPU, so that its temporaries stay in the cache."""
-    if len(rows) < 16 * size:
-        return function(rows)
-
-    def tiled(rows: Array) -> PyTree:
-        def fill(tile: Array, whole: PyTree) -> PyTree:
-            # The last tile is moved back to fit, and redoes a few rows.
-            part = function(lax.dynamic_slice_in_dim(rows, tile * size, size))
-            return jax.tree.map(
-                partial(lax.dynamic_update_slice_in_dim, start_index=tile * size, axis=0),
-                whole,
-                part,
-            )
-
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, rows))
-        return lax.fori_loop(0, -(-len(rows) // size), fill, varying(blank))
-
-    return choose(rows, cpu=tiled, default=function)

@@ -12,6 +12,13 @@ from jaxtyping import Array, Float, Int
 from shelljax.core import _loops
 from shelljax.core._numerics import dot, ratio
 
+# An accelerator sums this many rows by one product. Their one-hot matrix is then no larger than a
+# fit's other arrays of rows by clusters.
+_PRODUCT_ROWS = 2560
+# A loop over the rows would otherwise test for a negative index in every turn.
+_line = partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+_with_line = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
 
 class Moments(NamedTuple):
     """What each cluster remembers of its rows. The variance divides by the population."""
@@ -34,24 +41,42 @@ def totals(values: Array, labels: Int[Array, " rows"], clusters: int) -> Array:
     return _added(jnp.zeros((clusters, *values.shape[1:]), values.dtype), values, labels)
 
 
-def _added_at_once(sums: Array, values: Array, labels: Array) -> Array:
-    return sums + jax.ops.segment_sum(values, labels, len(sums))
+def _added_by_products(sums: Array, values: Array, labels: Array) -> Array:
+    """A GPU adds a scatter's floats in no fixed order. A product gives the same bits each time."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return sums + jax.ops.segment_sum(values, labels, len(sums))
+    size, largest = min(len(labels), _PRODUCT_ROWS), jnp.finfo(values.dtype).max
+    # Zero times an infinity would carry it into every other cluster, as NaN.
+    values = jnp.clip(values.reshape(len(labels), -1), -largest, largest)
+    values = jnp.pad(jnp.where(labels[:, None] >= 0, values, 0), ((0, -len(labels) % size), (0, 0)))
+    labels = jnp.pad(labels, (0, -len(labels) % size))
+
+    def add(sums: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        rows, own = block
+        members = jax.nn.one_hot(own, len(sums), dtype=rows.dtype, axis=0)
+        return sums + dot(members, rows).reshape(sums.shape), None
+
+    blocks = values.reshape(-1, size, values.shape[1]), labels.reshape(-1, size)
+    if len(labels) == size:
+        return add(sums, (values, labels))[0]
+    return lax.scan(add, _loops.varying(sums), blocks)[0]
 
 
-@partial(_loops.kernel, lockstep=False, elsewhere=_added_at_once)
+@partial(_loops.kernel, lockstep=False, elsewhere=_added_by_products)
 def _added(sums: Array, values: Array, labels: Array) -> Array:
     def add(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         value, label = row
         slot = jnp.maximum(label, 0)
-        added = lax.dynamic_index_in_dim(sums, slot) + jnp.where(label >= 0, value, 0)[None]
-        return lax.dynamic_update_index_in_dim(sums, added, slot, 0), None
+        added = _line(sums, slot) + jnp.where(label >= 0, value, 0)[None]
+        return _with_line(sums, added, slot), None
 
     return lax.scan(add, _loops.varying(sums), (values, labels))[0]
 
 
 def _deviations_at_once(rows: Array, labels: Array, centres: Array) -> tuple[Array, Array]:
     deviation = jnp.where(labels[:, None] >= 0, rows - centres[labels], 0)
-    return totals(deviation, labels, len(centres)), totals(deviation**2, labels, len(centres))
+    sums = totals(jnp.stack([deviation, deviation**2], axis=1), labels, len(centres))
+    return sums[:, 0], sums[:, 1]
 
 
 @partial(_loops.kernel, lockstep=False, elsewhere=_deviations_at_once)
@@ -60,11 +85,9 @@ def _deviations(rows: Array, labels: Array, centres: Array) -> tuple[Array, Arra
 
     def add(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         slot = jnp.maximum(row[1], 0)
-        deviation = jnp.where(
-            row[1] >= 0, row[0][None] - lax.dynamic_index_in_dim(centres, slot), 0
-        )
-        added = lax.dynamic_index_in_dim(sums, slot) + jnp.stack([deviation, deviation**2], axis=1)
-        return lax.dynamic_update_index_in_dim(sums, added, slot, 0), None
+        deviation = jnp.where(row[1] >= 0, row[0][None] - _line(centres, slot), 0)
+        added = _line(sums, slot) + jnp.stack([deviation, deviation**2], axis=1)
+        return _with_line(sums, added, slot), None
 
     start = jnp.zeros((len(centres), 2, rows.shape[1]), rows.dtype)
     sums, _ = lax.scan(add, _loops.varying(start), (rows, labels))

@@ -36,11 +36,17 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def _replaced(flags: Bool[Array, "..."], constant: float, values: Array) -> Array:
+    """`jnp.where` for arrays of one shape, in half as many operations."""
+    return lax.select(flags, lax.full_like(values, constant), values)
+
+
 @jax.jit
 def sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root, with value and gradient 0 at and below zero. NaN stays NaN."""
+    square = floating(square)
     vanishes = square <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+    return _replaced(vanishes, 0, jnp.sqrt(_replaced(vanishes, 1, square)))
 
 
 def norm(vectors: Float[Array, "... n"]) -> Float[Array, "..."]:
@@ -53,7 +59,9 @@ def ratio(top: ArrayLike, bottom: ArrayLike) -> Float[Array, "..."]:
     """`top / bottom`, and 0 where the bottom is 0."""
     top = floating(top)
     bottom = jnp.asarray(bottom).astype(top.dtype)
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+    zero = bottom == 0
+    quotient = top / _replaced(zero, 1, bottom)
+    return _replaced(jnp.broadcast_to(zero, quotient.shape), 0, quotient)
 
 
 @partial(jax.jit, static_argnames="axis")

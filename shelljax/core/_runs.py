@@ -5,11 +5,12 @@ axes as the values, and broadcast against them.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Shaped
 
-from shelljax.core import _loops, _parallel
+from shelljax.core import _recurrence
 
 # A count of rows that no stream reaches. Counts stop here, so that they cannot overflow.
 NEVER = 2**30
@@ -17,19 +18,23 @@ NEVER = 2**30
 Running = Callable[[Shaped[Array, "..."], Shaped[Array, "rows ..."], Bool[Array, "..."]], Array]
 
 
+class _Stretch(NamedTuple):
+    """What some rows combine to, and whether they restart, so that nothing before them counts."""
+
+    value: Shaped[Array, "..."]
+    restarts: Bool[Array, "..."]
+
+
 def _running(combine: Callable[[Array, Array], Array]) -> Running:
-    def step(_: None, so_far: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, restarts = row
-        so_far = jnp.where(restarts, value, combine(so_far, value))
-        return so_far, so_far
+    def apply(stretch: _Stretch, so_far: Array) -> Array:
+        return jnp.where(stretch.restarts, stretch.value, combine(so_far, stretch.value))
 
-    def at_once(_: None, start: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-        each = _parallel.running(combine, start, *rows)
-        return each[-1], each
+    def compose(first: _Stretch, second: _Stretch) -> _Stretch:
+        return _Stretch(apply(second, first.value), first.restarts | second.restarts)
 
-    scan = _loops.scanned(step, elsewhere=at_once)
+    scan = _recurrence.define(apply, compose)
     return lambda start, values, restarts: scan(
-        None, start, (values.astype(start.dtype), restarts)
+        start, _Stretch(values.astype(start.dtype), restarts)
     )[1]
 
 
@@ -39,17 +44,26 @@ total, highest = _running(jnp.add), _running(jnp.maximum)
 latest = _running(lambda earlier, _: earlier)
 
 
-def _clip(_: None, value: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-    value = jnp.clip(value, *bounds)
-    return value, value
+class _Bounds(NamedTuple):
+    low: Shaped[Array, "..."]
+    high: Shaped[Array, "..."]
 
 
-_clipped = _loops.scanned(_clip, elsewhere=_parallel.clipped)
+def _clip(bounds: _Bounds, value: Array) -> Array:
+    return jnp.clip(value, bounds.low, bounds.high)
+
+
+def _clip_twice(first: _Bounds, second: _Bounds) -> _Bounds:
+    """Clipping twice is the same as clipping once, to the first bounds clipped by the second."""
+    return _Bounds(_clip(second, first.low), _clip(second, first.high))
+
+
+_clipped = _recurrence.define(_clip, _clip_twice)
 
 
 def clipped(start: Array, low: Array, high: Array) -> Array:
     """A value that moves only as far as each row's bounds push it. This gives hysteresis."""
-    return _clipped(None, start, (low, high))[1]
+    return _clipped(start, _Bounds(low, high))[1]
 
 
 def count(start: Array, flags: Bool[Array, "rows ..."], restarts: Bool[Array, "rows ..."]) -> Array:

@@ -23,17 +23,18 @@ def screened(quick: Rowwise, exact: Rowwise) -> Rowwise:
     """`exact(shared, rows)`, by way of a cheaper form that is right for most rows.
 
     `quick(shared, rows)` gives the same results, and a `need` that is above 0 in the rows where
-    they cannot be trusted. Only a CPU gains by it, and only with many rows.
+    they cannot be trusted. It pays only with many rows. Gradients take the exact form.
     """
 
+    @jax.custom_jvp
     def screen(shared: PyTree, rows: PyTree) -> PyTree:
         usual, need = quick(shared, rows)
         return in_blocks(exact, shared, rows, need, usual)
 
-    either = _loops.by_platform(screen, exact)
+    screen.defjvp(lambda primals, tangents: jax.jvp(exact, primals, tangents))
 
     def run(shared: PyTree, rows: PyTree) -> PyTree:
-        return (exact if _few(rows) else either)(shared, rows)
+        return (exact if _few(rows) else screen)(shared, rows)
 
     return run
 
@@ -43,15 +44,12 @@ def on_rows(
 ) -> PyTree:
     """`function(shared, rows)` in the rows whose `need` is above 0, and `usual` in the others.
 
-    The function must treat each row by itself. A CPU gathers the needed rows into blocks, the
-    neediest first, so its cost follows their number. An accelerator takes all rows or none.
-    The gradient is that of `usual`, as if the function only added a constant to it.
+    The function must treat each row by itself. The needed rows are gathered into blocks, the
+    neediest first, so the cost follows their number. A few rows are taken all at once, if any is
+    needed. The gradient is that of `usual`, as if the function only added a constant to it.
     """
-    given = lax.stop_gradient((shared, rows, need, usual))
-    whole, blocks = partial(_all_or_none, function), partial(in_blocks, function)
-    if _few(rows):
-        return _with_gradient_of(usual, whole(*given))
-    return _with_gradient_of(usual, _loops.choose(*given, cpu=blocks, default=whole))
+    form = _all_or_none if _few(rows) else in_blocks
+    return _with_gradient_of(usual, form(function, *lax.stop_gradient((shared, rows, need, usual))))
 
 
 def _width(rows: PyTree) -> int:
@@ -86,7 +84,7 @@ def in_blocks(
     usual: PyTree,
     places: Array | None = None,
 ) -> PyTree:
-    """The CPU's form of `on_rows`. With `places`, each row's result goes there in `usual`."""
+    """`on_rows` for many rows. With `places`, each row's result goes there in `usual`."""
 
     def one_block(progress: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         left, results = progress

@@ -56,9 +56,8 @@ def _pareto(
     shapes = _loops.only_if(~jnp.asarray(bounded), lambda: likeliest(bends), first)
     shapes = jnp.maximum(shapes, 0.1 * jnp.minimum(bends, 1))
     fit = jnp.maximum(_TAIL * effective, 5) * (jnp.log(bends / shapes) - shapes)
-    belief = jax.nn.softmax(
-        fit.at[0].add(4), where=(jnp.arange(len(grid)) == 0) | ~jnp.asarray(bounded)
-    )
+    exponential = jnp.arange(len(grid)) == 0
+    belief = jax.nn.softmax(fit + 4 * exponential, where=exponential | ~jnp.asarray(bounded))
 
     depth = jnp.log(_TAIL / jnp.minimum(rates, _TAIL))
     reached = jnp.expm1(jnp.minimum(shapes[:, None] * depth[None], 30)) / bends[:, None]

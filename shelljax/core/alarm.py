@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from shelljax.core import _loops, _parallel
+from shelljax.core import _alarm_runs, _loops
 
 __all__ = ["Config", "Info", "State", "init", "scan", "step"]
 
@@ -96,8 +96,8 @@ def _step_afresh(config: Config, state: State, row: tuple[Array, Array]) -> tupl
 
 
 def _in_parallel(config: Config, state: State, rows: tuple[Array, Array]) -> tuple[State, Info]:
-    after, info = _parallel.alarms(config, state, *rows)
-    return State(*after), Info(*info)
+    after, info = _alarm_runs.scan(config, state, *rows)
+    return State(**after), Info(**info)
 
 
 _scan = _loops.scanned(_step_afresh, elsewhere=_in_parallel)

@@ -15,7 +15,6 @@ for Spatial Data (1993), chapter 3, on ordinary kriging with measurement error.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,7 +22,6 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from shelljax._signatures import opaque
-from shelljax.core import _loops
 from shelljax.core._kernels import DEFAULT, Kernel, as_kernel
 from shelljax.core._length_scales import fit_length_scales
 from shelljax.core._numerics import (
@@ -240,7 +238,5 @@ def predict(
         level_variance=manifold.level_variance.sum(keepdims=True),
         uncertainty=manifold.uncertainty.sum(axis=1, keepdims=True),
     )
-    mean, variance = _loops.in_tiles(
-        partial(predict_channels, summed), jnp.atleast_1d(jnp.asarray(points))
-    )
+    mean, variance = predict_channels(summed, jnp.atleast_1d(jnp.asarray(points)))
     return mean, sqrt(variance[:, 0])

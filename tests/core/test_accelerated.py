@@ -12,7 +12,6 @@ from shelljax.core import _assignment, alarm, clusterer
 from shelljax.core._assignment import plain
 from shelljax.core._loops import platform
 from shelljax.model.preprocess import activity as _activity
-from tests.model import charting
 
 ROWS = 300
 
@@ -65,22 +64,6 @@ def test_activity(seed):
     rng = np.random.default_rng(seed)
     responses = np.cumsum(rng.random((ROWS, 2)) < 0.1, axis=0, dtype=np.float32)
     same(both(activity, responses, *(rng.random(ROWS) < share for share in (0.8, 0.9, 0.03))))
-
-
-def trends(*rows):
-    scan = partial(charting.scan, bound=6.0, limit=1.0, enough=20.0)
-    return in_two_parts(scan, charting.start(4), *rows)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_trend_restarts_on_the_same_rows(seed):
-    rng = np.random.default_rng(seed)
-    residuals = rng.normal(size=(ROWS, 4)) + 3 * (np.arange(ROWS) % 47 < 20)[:, None]
-    rows = rng.uniform(1, 1.2, ROWS), rng.random(ROWS) < 0.9, rng.random(ROWS) < 0.01
-    with jax.enable_x64():
-        found = both(trends, residuals, *rows)
-    assert found[0][1].restarts.sum() > 2
-    same(found, 1e-12)
 
 
 def clusters(config, rows):

@@ -7,7 +7,6 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from shelljax import InputError
 from shelljax.core import _kernels, _process, kriging
-from tests import quick
 
 RATIONAL = kriging.Kernel("rational", lambda r: 3 * (1 + r**2 / 3) ** -1.5)
 PAIRS = {
@@ -34,7 +33,7 @@ def test_each_kernel_agrees_with_sklearn(name, monkeypatch):
         monkeypatch.setattr(module, "JITTER", 1e-12)
     with jax.enable_x64():
         given = X, Y, np.full((1, 1), 0.05), ROWS, SCALES, np.array([2.0])
-        mean, sigma_m = jax.device_get(quick.jit(predict)(*given))
+        mean, sigma_m = jax.device_get(jax.jit(predict)(*given))
     # A constant of variance 1e6 stands for an unknown one to a part in that many.
     kernel = 2.0 * (theirs + kriging.DRIFT * kernels.DotProduct(0, "fixed")) + 1e6
     process = GaussianProcessRegressor(kernel, alpha=0.05 / ROWS, optimizer=None)
@@ -56,7 +55,7 @@ def test_the_search_finds_which_condition_matters(name):
     def scales(y):
         return kriging.fit_length_scales(X, y, np.full((1, 1), 1e-3), ROWS, kernel=PAIRS[name][0])
 
-    found = quick.jit(scales)(np.sin(6 * X[:, :1]))
+    found = jax.jit(scales)(np.sin(6 * X[:, :1]))
     assert found[1] > 5 * found[0]
 
 
@@ -64,7 +63,7 @@ def test_the_search_finds_which_condition_matters(name):
 def test_without_two_rows_sigma_m_is_infinite(rows):
     count = len(rows)
     given = X[:count], Y[:count], np.zeros((count, 1)), np.array(rows), SCALES
-    mean, sigma_m = quick.jit(lambda: kriging.predict(kriging.fit(*given), POINTS))()
+    mean, sigma_m = jax.jit(lambda: kriging.predict(kriging.fit(*given), POINTS))()
     assert np.isfinite(mean).all() and np.isposinf(sigma_m).all()
 
 

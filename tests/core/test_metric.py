@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from shelljax.core import _gaps, metric
+from shelljax.core import metric
 
 whiten = jax.jit(metric.whiten)
 
@@ -74,10 +74,5 @@ def test_gaps_are_filled_with_their_conditional_means(channels):
             covariance[~gone][:, ~gone], row[~gone]
         )
         row[gone] = np.nan
-    gaps = np.isnan(rows).sum(axis=1)
-    few = np.asarray(_gaps.suffices(learned, gaps))
-    assert (few == (gaps <= _gaps.MOST)).all()
-    filled = jax.jit(_gaps.fill)(learned, rows[few])
-    np.testing.assert_allclose(filled, expected[few], atol=2e-6 * values[-1] / values[0])
     found = np.linalg.solve(root, jax.jit(metric.whiten)(learned, rows).T).T
     np.testing.assert_allclose(found, expected, atol=2e-6 * values[-1] / values[0])

@@ -7,11 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from shelljax import InputError, simulate
 from shelljax.core import clusterer, online
-from tests import quick
 
 CONFIG = online.Config(clusters=12, period=16)
 START = online.init(CONFIG, 1, 8)
-scan = quick.jit(online.scan)
+scan = jax.jit(online.scan)
 
 
 def test_a_fleet_catches_the_first_row_of_a_fault():
@@ -35,7 +34,7 @@ def test_steps_and_chunks_give_what_one_scan_gives(draw):
     y[[3, 77]], y[140, 2] = np.nan, 9
     last, whole = scan(CONFIG, START, x, y)
     assert whole.alarm[140] and not whole.ready[77] and np.isnan(whole.score[77])
-    step = quick.jit(online.step)
+    step = jax.jit(online.step)
     state, first = scan(CONFIG, START, x[:50], y[:50])
     infos = [first]
     for row in range(50, 100):

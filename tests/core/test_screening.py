@@ -14,8 +14,7 @@ from tests.rounding import ROUNDING
 
 
 @pytest.mark.parametrize("share", [0, 0.01, 0.5, 1])
-@pytest.mark.parametrize("name", ["cpu", "gpu"])
-def test_only_the_rows_in_need_change_under_vmap_too(name, share):
+def test_only_the_rows_in_need_change_under_vmap_too(share):
     rng = np.random.default_rng(0)
     rows, need = rng.random((2, 700, 100), np.float32), rng.random((2, 700)) < share
     need[1, :600] = False
@@ -23,8 +22,7 @@ def test_only_the_rows_in_need_change_under_vmap_too(name, share):
     def doubled(rows, need):
         return on_rows(jnp.multiply, jnp.float32(2), rows, need, rows)
 
-    with platform(name):
-        found = jax.jit(jax.vmap(doubled))(rows, need)
+    found = jax.jit(jax.vmap(doubled))(rows, need)
     assert_array_equal(found, np.where(need[..., None], 2 * rows, rows))
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pytest
 
+from shelljax.core._numerics import dot
 from shelljax.engine import scoring
 from shelljax.engine.programs import over_assets
 from shelljax.model import monitor
@@ -23,6 +24,8 @@ def faults(function, platform, *shapes):
     assert products
     found = {
         "float64": re.search(r"[<x]f64>", text),
+        # A GPU adds a scatter's floats in no fixed order, so two fits would differ.
+        "float scatter": re.search(r'scatter"\(.*\n.*\n.*stablehlo\.add .*<f32>', text),
         "callback": "callback" in " ".join(re.findall(r"custom_call @\S+", text)),
         "default precision": any("precision = [HIGHEST, HIGHEST]" not in line for line in products),
     }
@@ -69,6 +72,11 @@ def test_a_cpu_gets_no_batch_of_matrices(channels):
 def test_the_check_sees_a_careless_program():
     with jax.enable_x64():
         assert faults(lambda a: a @ a, "cuda", np.eye(3)) == ["float64", "default precision"]
+
+    def scattered(a):
+        return jax.ops.segment_sum(dot(a, a), np.array([0, 1, 0]), 2)
+
+    assert faults(scattered, "cuda", np.eye(3, dtype=np.float32)) == ["float scatter"]
 
 
 LOWER = """

@@ -5,14 +5,12 @@ row against the state that would then precede it. The guesses stand up to the fi
 wrong or may fuse two clusters. That row is decided by the rule, and the next turn starts after it.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from shelljax.core import _loops
+from shelljax.core import _loops, _recurrence
 from shelljax.core._assignment import plain
 from shelljax.core._assignment.plain import Decision, Rules, Sketch
 from shelljax.core._numerics import dot, squared_distances
@@ -133,6 +131,11 @@ def decide(
     return sketch, Decision(*map(jnp.astype, table[:, :rows], kinds))
 
 
+def _then(first: Int[Array, " clusters"], second: Int[Array, " clusters"]) -> Array:
+    """Where each slot goes under one map of the slots and then another."""
+    return second.at[first].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def trace_back(slots: Array, decisions: Decision) -> tuple[Array, Array]:
     """`plain.trace_back`. A fusion maps slots to slots, and such maps compose."""
     rows, identity = len(decisions.cluster), jnp.arange(len(slots), dtype=jnp.int32)
@@ -147,13 +150,13 @@ def trace_back(slots: Array, decisions: Decision) -> tuple[Array, Array]:
         maps = jnp.where(
             (identity[None] == cluster) & (fused_into >= 0), fused_into, identity[None]
         )
-        maps = lax.associative_scan(
-            partial(jnp.take_along_axis, axis=1),
-            jnp.concatenate([maps, ends[None]]),
-            reverse=True,
+        # Going back in time, each row's map is taken before all the later ones.
+        after = _recurrence.in_parallel(
+            _then, lambda later, own: _then(own, later), ends, maps[::-1]
         )
-        labels = jnp.take_along_axis(maps[1:], jnp.maximum(cluster, 0), axis=1)
-        return maps[0], jnp.where(cluster >= 0, labels, -1)
+        later = _recurrence.before(ends, after)[::-1]
+        labels = jnp.take_along_axis(later, jnp.maximum(cluster, 0), axis=1)
+        return after[-1], jnp.where(cluster >= 0, labels, -1)
 
     ends, labels = lax.scan(undo, _loops.varying(slots), blocks, reverse=True)
     return ends, labels.ravel()[:rows]

@@ -230,14 +230,14 @@ def _krige_folds(
     dispersion: Float[Array, " channels"],
     length_scales: Float[Array, " conditions"],
 ) -> kriging.Manifold:
-    return _loops.each(lambda part: krige(kernel, part, dispersion, length_scales), parts)
+    return lax.map(lambda part: krige(kernel, part, dispersion, length_scales), parts)
 
 
 def _predict(
     manifolds: kriging.Manifold, conditions: Float[Array, "folds rows conditions"]
 ) -> tuple[Float[Array, "tests rows channels"], Float[Array, "tests rows channels"]]:
     tests = manifolds, forward.with_later(conditions)
-    return _loops.each(lambda one: kriging.predict_channels(*one), tests)
+    return lax.map(lambda one: kriging.predict_channels(*one), tests)
 
 
 def _assess(

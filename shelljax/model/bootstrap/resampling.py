@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from shelljax.core import _blocks, _loops, _moments, clusterer, kriging
+from shelljax.core import _blocks, _loops, _moments, _runs, clusterer, kriging
 from shelljax.core._numerics import dot, masked_mean, ratio
 from shelljax.model._folds import History, in_time_order
 from shelljax.model.baseline import Baseline, prediction
@@ -134,7 +134,9 @@ def optimism(sample: Sample) -> Float[Array, ""]:
     New rows lie further from the manifold than the history's own by twice this share of variance.
     """
     residuals = sample.columns[:, : len(sample.baseline.floor)]
-    sums = _moments.totals(residuals, jnp.arange(len(residuals)) // sample.block, len(residuals))
+    starts = (jnp.arange(len(residuals)) % sample.block == 0)[:, None]
+    # The running total of a block is its sum in the row before the next one starts.
+    sums = _runs.total(jnp.zeros_like(residuals[0]), residuals, starts) * jnp.roll(starts, -1, 0)
     squares, rows = jnp.sum(residuals**2, axis=0), sample.usable.astype(residuals.dtype)
     shares = ratio(jnp.sum(sums**2, axis=0), squares * jnp.maximum(rows - sample.block, rows / 2))
     return masked_mean(shares, squares > 0)

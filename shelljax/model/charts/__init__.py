@@ -50,14 +50,21 @@ def fit(
     config: Config, whitening: Whitening, held_out: HeldOut
 ) -> tuple[dict[str, PyTree], dict[str, Bounds]]:
     """Each chart's parameters, and what it knows of its statistic."""
-    traces: dict[str, Any] = {}
-    charts, bounds = {}, {}
+    charts: dict[str, PyTree] = {}
+    bounds = {}
+
+    class Traces(dict[str, Any]):
+        """A fitted chart is run over the held-out rows only if a later one asks for its trace."""
+
+        def __missing__(self, name: str) -> Any:
+            kind, chart = kinds(config)[name], charts[name]
+            _, self[name] = kind.scan(chart, kind.init(chart), held_out.residuals, None, context)
+            return self[name]
+
+    context = Context(config, whitening, Traces(), {})
     for name in names(config):
-        kind, context = kinds(config)[name], Context(config, whitening, dict(traces), {})
-        chart, known = kind.fit(held_out, context)
+        charts[name], known = kinds(config)[name].fit(held_out, context)
         bounds[name] = Bounds(*(jnp.asarray(one, whitening.bound.dtype) for one in known))
-        _, traces[name] = kind.scan(chart, kind.init(chart), held_out.residuals, None, context)
-        charts[name] = chart
     return charts, bounds
 
 

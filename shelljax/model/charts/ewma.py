@@ -106,7 +106,7 @@ def scan(
         shared = context.whitening.metric, limits, most
         capped = on_rows(_capped_at_source, shared, given, over, capped)
     restarts = rows.fresh
-    if "mewma" in context.earlier:
+    if "mewma" in context.limits:
         restarts |= context.earlier["mewma"].restarts
     state, averages = average(state, capped, rows.counts, restarts, _SPAN)
     statistic, channels = channelwise.watch(chart, averages.value, rows, limit, context)

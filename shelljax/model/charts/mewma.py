@@ -18,7 +18,6 @@ from shelljax.core._numerics import masked_mean, norm, ratio, sqrt
 from shelljax.core._reductions import row_sums
 from shelljax.model._config import Config, takes
 from shelljax.model._folds import BLOCKS
-from shelljax.model.charts import parallel
 from shelljax.model.charts.protocol import Bounds, Context, Limit
 from shelljax.model.residuals import HeldOut, Residuals
 
@@ -121,7 +120,7 @@ def _step(rule: Recursion, state: State, row: tuple[Array, ...]) -> tuple[State,
     return State(average, jnp.where(fresh, 0, recovery)), (average, square, recovered & counts)
 
 
-_scan = _loops.scanned(_step, elsewhere=parallel.mewma)
+_scan = _loops.scanned(_step)
 
 
 def scan(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from shelljax.core import _loops, _tail, comparator, shell
+from shelljax.core import _tail, comparator, shell
 from shelljax.core._numerics import quantiles, ratio, sqrt
 from shelljax.core._reductions import sort_kept
 from shelljax.core.shell import Shell
@@ -116,7 +116,7 @@ def _from_the_tails(
     values, counts = (jnp.stack(part) for part in zip(*found.values(), strict=True))
     bounded = jnp.array([kind.averages for kind in kinds])
     tabulate = partial(tables.tabulate, gap=config.alarms.event_gap)
-    limits, passed = _loops.each(lambda one: tabulate(*one), (values, counts, *shares.T, bounded))
+    limits, passed = lax.map(lambda one: tabulate(*one), (values, counts, *shares.T, bounded))
     # A short history cannot show how far the largest of many channels goes.
     white = tables.of_white_noise(held_out.real.sum().astype(dtype), shares)
     upper = {}

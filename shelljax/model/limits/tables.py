@@ -60,7 +60,7 @@ def tabulate(
     counts = jnp.append(others.sum(axis=1), masks[1].sum())
     # The last sample has all the folds again, and is read over the whole range of rates.
     asked = rates[None] * jnp.where(jnp.arange(FOLDS + 2) > FOLDS, 1, share)[:, None]
-    tables = _loops.each(
+    tables = lax.map(
         lambda one: _tail.limits(one[0], one[1], independent, one[2], bounded=bounded),
         (samples, counts, asked),
     )

@@ -1,15 +1,14 @@
 """The residuals that the charts watch, with a short cut for rows that need no special care."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core import _adjusted, _gaps, _loops, metric
-from shelljax.core._numerics import dot, sqrt
-from shelljax.core._reductions import row_sum, row_sums
+from shelljax.core import _adjusted, metric
+from shelljax.core._numerics import sqrt
+from shelljax.core._reductions import row_sums
 from shelljax.core._screening import screened
 from shelljax.model.baseline import extrapolation, prediction
 from shelljax.model.residuals import scaling
@@ -72,43 +71,21 @@ def _in_full(shared: tuple[Setting, Whitening], readings: Readings) -> tuple:
     )
 
 
-def _filled(whitening: Whitening, values: Array, weights: Array) -> tuple[Array, ...]:
-    """The values with a few gaps filled, the gaps, `Sizes.plain` squared and `Sizes.lacking`.
-
-    The third is NaN in rows that have too many.
-    """
-    missing = jnp.isnan(values)
-    gaps, lacking = (
-        dot(missing.astype(values.dtype), one) for one in (weights**0, whitening.shares)
-    )
-    plain = row_sum((jnp.where(missing, 0, values) * weights[None]) ** 2)
-    plain = jnp.where(_gaps.suffices(whitening.metric, gaps), plain, jnp.nan)
-    return _gaps.fill(whitening.metric, values), missing, plain, lacking
-
-
 def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tuple, Array]:
-    """`_in_full` for rows within the history that lack few cells, and which rows are not such."""
+    """`_in_full` for complete rows within the history, and which rows are not such."""
     (setting, whitening), (responses, present, expected, _, coarse) = shared, readings
     config, baseline, learned = setting.config, setting.baseline, whitening.metric
     scatter, errors = prediction.scatter(baseline, expected), responses - expected.mean
     units = jnp.where(baseline.constant[None], 0, lax.rsqrt(scatter))
-    # A missing cell stays NaN. One that is wild, or was constant and is not now, becomes infinite.
+    # A cell that is missing or wild, or was constant and is not now, becomes infinite.
     ordinary = baseline.floor * jnp.where(baseline.constant, 1, scaling.FARTHEST)
-    usual = (jnp.abs(errors) <= ordinary[None]) | jnp.isnan(responses) & ~baseline.constant[None]
-    values = jnp.where(usual, errors * units, jnp.inf)
+    values = jnp.where(jnp.abs(errors) <= ordinary[None], errors * units, jnp.inf)
     values = jnp.where(present[:, None] & ~baseline.dropped[None], values, 0)
 
     weights = factors(config, whitening)
     # The share of each variance that is the baseline's own error, in eighths and rounded up.
     eighths = jnp.where(baseline.constant[None], 0, 1 + 8 * expected.variance / scatter)
     (plain, uncertain), _ = row_sums(((values * weights[None]) ** 2, eighths.astype(jnp.int32)))
-    missing, lacking = jnp.zeros(values.shape, bool), jnp.zeros_like(plain)
-    if learned.factor.shape[0] == learned.factor.shape[1]:
-        values, missing, plain, lacking = _loops.only_if(
-            jnp.isnan(plain).any(),
-            partial(_filled, whitening, values, weights),
-            (values, missing, plain, lacking),
-        )
     whitened = metric.whiten_complete(learned, values)
     squares = (whitened * weights[None]) ** 2
     (square,), (peak,) = row_sums((squares,), (squares,))
@@ -123,8 +100,8 @@ def _in_short(shared: tuple[Setting, Whitening], readings: Readings) -> tuple[tu
         special |= coarse
     if expected.delay is not None or expected.bias is not None:
         special |= (expected.lasting > _NEGLIGIBLE * scatter).any(axis=1)
-    seen = ~baseline.dropped[None] & ~missing
-    sizes = Sizes(sqrt(square), sqrt(peak), sqrt(plain), lacking)
+    seen = jnp.broadcast_to(~baseline.dropped, values.shape)
+    sizes = Sizes(sqrt(square), sqrt(peak), sqrt(plain), lacking=jnp.zeros_like(plain))
     return (whitened, seen, sizes, uncertainty), special & present
 
 

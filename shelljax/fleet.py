@@ -285,7 +285,9 @@ class Fleet:
         time: FleetTimes = None,
     ) -> Result:
         """What `update` would return, leaving the fleet unchanged."""
-        return self._score(*self._given(assets, conditions, responses, running, time))[1]
+        batch, read_as = self._given(assets, conditions, responses, running, time)
+        fitted, before = self._live
+        return result.assemble(fitted, before, scoring.score(fitted, before, batch, read_as))
 
     @_one_at_a_time
     def update(
@@ -302,7 +304,10 @@ class Fleet:
 
     @_one_at_a_time
     def _update(self, batch: Batch, read_as: Names, *, sort: bool = True) -> Result:
-        self._held, scored = self._score(batch, read_as, sort=sort)
+        fitted, before = self._live
+        outcome = scoring.score(fitted, before, batch, read_as, sort=sort)
+        scored = result.assemble(fitted, before, outcome)
+        self._held = _Live(fitted, outcome.followed.stream)
         return scored
 
     def pure(self) -> Pure:
@@ -335,20 +340,20 @@ class Fleet:
         """The rows as they were given, and the conditions with any new modes."""
         fitted = self._live.fitted
         names, (y, x, running, time) = by_asset(assets, y, x, running, time)
-        batch, read_as = rows.read(x, y, fitted.columns, fitted.options.off_below, running, time)
-        batch = replace(
-            batch, resident=(rows.as_given(x, batch.conditions), rows.as_given(y, batch.responses))
+        batch, read_as = rows.read(
+            x,
+            y,
+            fitted.columns,
+            fitted.options.off_below,
+            running,
+            time,
+            stays=fitted.takes_in_place,
         )
         return batch.of(locate(fitted.positions, names, len(batch.assets))), read_as.conditions
 
     def _read(self, assets: Assets, x: Any, y: Any, running: Any = None) -> Batch:
         """Rows that are no part of the stream, as the model takes them."""
         return scoring.apart(self._live.fitted, *self._given(assets, x, y, running))
-
-    def _score(self, batch: Batch, read_as: Names, *, sort: bool = True) -> tuple[_Live, Result]:
-        fitted, before = self._live
-        after, outcome = scoring.score(fitted, before, batch, read_as, sort=sort)
-        return _Live(fitted, after), result.assemble(fitted, before, outcome)
 
     # Asking
 

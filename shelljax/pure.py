@@ -1,7 +1,7 @@
 """A fitted monitor or fleet as pure values, for the user's own `jit`, `vmap` and `grad`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -74,7 +74,7 @@ def of(fitted: Fitted, stream: Stream, *, alone: bool) -> Pure:
             )
         if rows.in_time_order(batch) is not None:
             raise InputError("The rows are not in time order. Sort them first.")
-        batch = replace(scoring.take_in(fitted, stream, batch).batch, resident=(None, None))
+        batch = scoring.take_in(fitted, stream, batch).batch
         return take(tiles.cut(fitted, batch, batch.assets, 0, batch.lengths.max()), which)
 
     model, state = jax.device_put(take((model, state), which))

@@ -156,7 +156,8 @@ def _figures(fitted: Fitted, table: EventTable) -> tuple[np.ndarray, np.ndarray]
 
 
 def _events(fitted: Fitted, before: Stream, outcome: Outcome, named: bool) -> list[Event]:
-    table, still_open, channels = outcome.events, outcome.still_open, fitted.columns[1].names
+    followed, channels = outcome.followed, fitted.columns.responses.names
+    table, still_open, after = followed.events, followed.still_open, followed.stream
     names, assets = fitted.assets if named else [None], table.spans.asset
     figures = _figures(fitted, table)
     alike = naming.resembled(take(fitted.signatures, assets), table.likeness, table.spans.alarms)
@@ -165,18 +166,17 @@ def _events(fitted: Fitted, before: Stream, outcome: Outcome, named: bool) -> li
     shared = siblings.shared_by(table, before.closed, elsewhere, sibling_rule(fitted))
     known = fitted.constant, fitted.options.ways(channels), fitted.hard_limits
     added = [chart.name for chart in charts_of(fitted.model.config)]
-    context, seen = Context(names, channels, *known, added), before.rows.copy()
-    seen[outcome.given.assets] += outcome.lengths
+    context, seen = Context(names, channels, *known, added), after.rows
     more = {"resembles": [faults[at] for at in alike], "shared_by": shared}
-    left = prognosis.time_left(table.spans, outcome.courses, seen, channels, fitted.hard_limits)
+    left = prognosis.time_left(table.spans, after.courses, seen, channels, fitted.hard_limits)
     found = describe(table, still_open, figures, context, time_left=left, **more)  # type: ignore[arg-type]
-    if len(outcome.recent.asset):
+    if len(after.behaviour.asset):
         # So that `accept` can take an event that `score` found, which no stream holds.
-        records = behaviour.records(take(table, still_open), outcome.recent, fitted.cluster_means)
+        records = behaviour.records(take(table, still_open), after.behaviour, fitted.cluster_means)
         for event, asset in zip(found, assets.tolist(), strict=True):
             object.__setattr__(event, "_record", records.get((asset, event.start)))
-    stuck = outcome.stuck
-    found += describe_stuck(stuck, outcome.still_stuck, names, channels)
+    stuck = followed.stuck
+    found += describe_stuck(stuck, followed.still_stuck, names, channels)
     keys = [
         np.append(*pair)
         for pair in (
@@ -195,9 +195,9 @@ def _replay(
     keyed = [{str(k): v for k, v in p.items()} if isinstance(p, Mapping) else p for p in given]
     _, (x, y) = by_asset(names, *keyed)
     again, _ = rows.read(x, y, fitted.columns, None)
-    if not np.array_equal(again.lengths, outcome.lengths):
+    if not np.array_equal(again.lengths, lengths := outcome.given.lengths):
         raise InputError(
-            f"These are {again.lengths.sum()} rows, and the result has {outcome.lengths.sum()}, or "
+            f"These are {again.lengths.sum()} rows, and the result has {lengths.sum()}, or "
             "other assets'. Pass the data that gave it."
         )
     again = rows.sort(again, outcome.order)
@@ -216,7 +216,7 @@ def assemble(fitted: Fitted, before: Stream, outcome: Outcome) -> Result:
     assets, order = outcome.given.assets, outcome.order
     verdicts = np.moveaxis(_as_given(outcome.verdicts, order), -1, 0)
     distance, score, trend, status, priority = verdicts
-    time = None if outcome.given.time is None else padded(outcome.given.time, outcome.lengths)
+    time = None if outcome.given.time is None else padded(outcome.given.time, outcome.given.lengths)
     whole = len(assets) == len(fitted.assets) and (np.diff(assets) == 1).all()
     return Result(
         distance=distance,
@@ -229,7 +229,7 @@ def assemble(fitted: Fitted, before: Stream, outcome: Outcome) -> Result:
         time=None if time is None else _as_given(time, order),
         _codes=status.astype(np.int8),
         _priorities=priority.astype(np.int8),
-        _lengths=outcome.lengths,
+        _lengths=outcome.given.lengths,
         assets=fitted.assets if whole else tuple(fitted.assets[asset] for asset in assets),
         _order=order,
         _describe=partial(_events, fitted, before, outcome),

@@ -67,7 +67,7 @@ def replayed(fitted: Fitted, samples: Mapping[str, History], columns: Columns) -
     """What the models make of these histories, as streams of their own."""
     batch = _batch(named(fitted.positions, [*samples]), [*samples.values()])
     stream = handover.started(fitted)
-    return scoring.score(fitted, stream, batch, columns.conditions, sort=False, quiet=True)[1]
+    return scoring.score(fitted, stream, batch, columns.conditions, sort=False, quiet=True)
 
 
 def _in_events(fitted: Fitted, name: str, sample: History, outcome: Outcome) -> np.ndarray:
@@ -76,7 +76,8 @@ def _in_events(fitted: Fitted, name: str, sample: History, outcome: Outcome) -> 
     An event of a few alarms stays in. Most are the healthy rows' own tail, and without that each
     refit would set tighter limits than the last.
     """
-    spans, owned = outcome.events.spans, outcome.events.causes.owned
+    events = outcome.followed.events
+    spans, owned = events.spans, events.causes.owned
     channels, found = np.array(fitted.columns.responses.names), np.zeros(len(sample.kept), bool)
     false = [one for one in _judged(fitted, name) if one.verdict == "false"]
     own = (spans.asset == fitted.positions[name]) & (spans.alarms >= FEWEST_ALARMS)

@@ -1,5 +1,6 @@
 """The way of a batch of rows: time them, score them, and follow their events."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,32 +15,46 @@ from shelljax.model.preprocess.rounding import SURE
 from shelljax.prepare import intake, rows
 from shelljax.values.batch import Batch, Names
 from shelljax.values.stacks import join, take
-from shelljax.values.state import Behaviour, Courses, EventTable, Stream, Stuck, Verdicts
+from shelljax.values.state import EventTable, Stream, Stuck, Verdicts
 
 _LATE = "Some rows are older than the ones before them. They are scored as they come."
 
 
-class Outcome(NamedTuple):
-    """A batch's verdicts and events.
+class Followed(NamedTuple):
+    """The stream after a batch, and the events that were open during it."""
+
+    stream: Stream
+    events: EventTable
+    still_open: np.ndarray
+    stuck: Stuck
+    still_stuck: np.ndarray
+
+
+class Outcome:
+    """A batch's verdicts. Its alarms are grouped into events only once those are asked for.
 
     Attributes:
         given: The batch without its values, in the order in which it was scored.
         order: Which of the user's rows is at each place, if they were sorted.
         verdicts: The distance, score, trend, status and priority, as (members, rows, 5).
-        recent: The behaviour of the events that are open after it.
-        courses: The courses of their channels.
     """
 
-    given: Batch
-    lengths: np.ndarray
-    order: np.ndarray | None
-    verdicts: np.ndarray
-    events: EventTable
-    still_open: np.ndarray
-    stuck: Stuck
-    still_stuck: np.ndarray
-    recent: Behaviour
-    courses: Courses
+    def __init__(
+        self,
+        given: Batch,
+        order: np.ndarray | None,
+        verdicts: np.ndarray,
+        follow: Callable[[], Followed],
+    ) -> None:
+        self.given, self.order, self.verdicts = given, order, verdicts
+        self._followed: Followed | Callable[[], Followed] = follow
+
+    @property
+    def followed(self) -> Followed:
+        """The events. Finding them lets go of the details of the flagged rows."""
+        found = self._followed
+        self._followed = found = found() if callable(found) else found
+        return found
 
 
 def take_in(fitted: Fitted, stream: Stream | None, batch: Batch) -> intake.Intake:
@@ -52,7 +67,7 @@ def take_in(fitted: Fitted, stream: Stream | None, batch: Batch) -> intake.Intak
     pace = np.ones(taken.copies.shape) if batch.pace is None else batch.pace
     given = zip(batch.conditions, batch.responses, pace, strict=True)
     x = [preprocessing.with_totals(fitted.columns, x, y, own[: len(y)]) for x, y, own in given]
-    return taken._replace(batch=replace(batch, conditions=x, resident=(None, batch.resident[1])))
+    return taken._replace(batch=replace(batch, conditions=x))
 
 
 def apart(fitted: Fitted, batch: Batch, read_as: Names, *, quiet: bool = False) -> Batch:
@@ -121,8 +136,8 @@ def score(
     *,
     sort: bool = True,
     quiet: bool = False,
-) -> tuple[Stream, Outcome]:
-    """The stream after these rows, and what became of them.
+) -> Outcome:
+    """What becomes of these rows, if they continue the stream.
 
     A live feed is not sorted, since its verdicts must not hang on how its rows are batched.
     """
@@ -134,26 +149,30 @@ def score(
     batch, copies, latest, warnings = take_in(fitted, before, given)
     for warning in () if quiet else warnings:
         warn(warning)
-    rules = Rules(fitted.options.event_gap, fitted.bounds.ranges, fitted.models, fitted.hard_limits)
     state, verdicts = scoring.score(fitted, before, batch)
     if not quiet:
         _warn_of_findings(fitted, before, given, read_as, verdicts)
-    after, *events = tracking.follow(before, state, batch, verdicts, rules)
     pinned, still_stuck = stuck.follow(before, given, verdicts.stuck)
 
     shown = np.stack([*verdicts[:3], verdicts.status, verdicts.priority], axis=-1)
-    last, lengths = latest.verdict.copy(), given.lengths
     if copies.any():
         places = np.where(copies, 0, 1 + np.arange(shown.shape[1]))
-        both = np.concatenate([last[given.assets, None], shown], axis=1)
+        both = np.concatenate([latest.verdict[given.assets, None], shown], axis=1)
         shown = np.take_along_axis(both, np.maximum.accumulate(places, axis=1)[..., None], axis=1)
-    heard = np.flatnonzero(lengths)
-    last[given.assets[heard]] = shown[heard, lengths[heard] - 1]
-    misfit = staleness.follow(before.misfit, given.assets, verdicts, fitted.history_rows)
-    after = after._replace(latest=latest._replace(verdict=last), misfit=misfit)
-    if len(pinned.asset):
-        others = take(before.stuck, ~np.isin(before.stuck.asset, given.assets))
-        after = after._replace(stuck=join([others, take(pinned, still_stuck)]))
-    bare = replace(given, conditions=[], responses=[], resident=(None, None))
-    found = *events, pinned, still_stuck, after.behaviour, after.courses
-    return after, Outcome(bare, lengths, order, shown, *found)  # type: ignore[arg-type]
+    last, heard = latest.verdict.copy(), np.flatnonzero(given.lengths)
+    last[given.assets[heard]] = shown[heard, given.lengths[heard] - 1]
+    # The caller may change its arrays, or drop them, before the events are asked for.
+    batch = batch.without_values()
+
+    def follow() -> Followed:
+        gap, ranges = fitted.options.event_gap, fitted.bounds.ranges
+        rules = Rules(gap, ranges, fitted.models, fitted.hard_limits)
+        after, events, still_open = tracking.follow(before, state, batch, verdicts, rules)
+        misfit = staleness.follow(before.misfit, batch.assets, verdicts, fitted.history_rows)
+        after = after._replace(latest=latest._replace(verdict=last), misfit=misfit)
+        if len(pinned.asset):
+            others = take(before.stuck, ~np.isin(before.stuck.asset, batch.assets))
+            after = after._replace(stuck=join([others, take(pinned, still_stuck)]))
+        return Followed(after, events, still_open, pinned, still_stuck)
+
+    return Outcome(replace(batch, elapsed=None, pace=None), order, shown, follow)

@@ -295,3 +295,18 @@ def test_single_rows_and_a_batch_differ_by_less_than_the_rounding_bound(healthy,
     singly = [monitor.score(*row).score[0] for row in zip(x[2000:], y[2000:], strict=True)]
     allowed = rounding.bound(200, 2000, healthy(x).var(axis=0).max() / noise**2)
     assert_allclose(monitor.score(x[2000:], y[2000:]).score, singly, rtol=0, atol=allowed)
+
+
+def test_events_that_are_asked_for_late_do_not_depend_on_the_callers_arrays(monitor, draw):
+    x, y = draw(200)
+    y[100:140, 2] += 2
+    time, running = (
+        np.datetime64("2025-01-01T00", "us") + 10**6 * np.arange(200),
+        np.ones(200, bool),
+    )
+    expected = monitor.score(x, y, time=time, running=running).events()
+    result = monitor.score(x, y, time=time, running=running)
+    x[:], y[:], time[:], running[:], result.score[:] = 0, np.nan, time[0], False, 0
+    monitor.update(*draw(50))
+    assert "y2" in {event.channels[0].channel for event in expected}
+    assert result.events() == expected

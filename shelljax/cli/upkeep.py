@@ -83,7 +83,7 @@ def _compare(model: Any, old: "Fitted", new: "Fitted", given: dict, rows: "Sampl
         for label, fitted, outcome in zip(("old", "new"), (old, new), outcomes, strict=True):
             counts, spans = (
                 Counter(outcome.verdicts[member, latest, 3].tolist()),
-                outcome.events.spans,
+                outcome.followed.events.spans,
             )
             shown = Status.OK, Status.UNFAMILIAR, Status.ALARM
             shares = [f"{100 * counts[status] / len(latest):.1f} %" for status in shown]

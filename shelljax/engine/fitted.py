@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from shelljax.core._numerics import ratio
-from shelljax.engine import preprocessing, widths
+from shelljax.engine import preprocessing, resident, widths
 from shelljax.engine.devices import Devices
 from shelljax.engine.programs import SMALL_JOB, Program, over_assets
 from shelljax.model import monitor
@@ -73,6 +73,17 @@ class Fitted:
     def given_scales(self) -> tuple[Scale, Scale]:
         """The units in which the users' conditions and responses go to the devices."""
         return preprocessing.given_scales(self.columns, *self.models[1:3])
+
+    @cached_property
+    def device_scales(self) -> dict[str, resident.Units]:
+        """`given_scales` on the device, for the "conditions" and the "responses"."""
+        units = map(resident.Units.of, self.given_scales)
+        return self.devices.put(dict(zip(Columns._fields, units, strict=True)))
+
+    def takes_in_place(self, rows: object) -> bool:
+        """Whether these rows can be scored where they lie. Modes and counters need the host."""
+        recoded = (part.modes or part.counters for part in self.columns)
+        return resident.holds(self.devices, rows) and not any(recoded)
 
     @cached_property
     def of_rates(self) -> Self:

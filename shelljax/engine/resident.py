@@ -1,6 +1,6 @@
-"""Cut tiles from rows that are already on an accelerator, so that they are not sent back to it."""
+"""Cut tiles from rows that are already on an accelerator, so that they never leave it."""
 
-from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from shelljax.engine.devices import Devices
-from shelljax.engine.programs import Program
 from shelljax.values.scale import Scale
 
 
@@ -19,31 +18,42 @@ def holds(devices: Devices, rows: object) -> bool:
     return rows.dtype == np.float32 and rows.size > 0 and rows.devices() == set(devices.all)
 
 
-def _cut(
-    whole: Float[Array, "members given columns"],
-    members: Int[Array, " slots"],
-    start: Int[Array, ""],
-    units: Float[Array, "3 slots 1 columns"],
-    rows: int,
-    width: int,
-) -> Float[Array, "slots rows width"]:
-    whole = whole.reshape(-1, *whole.shape[-2:])
-    places = members[:, None], start + jnp.arange(rows)[None]
-    values = whole.at[places].get(mode="fill", fill_value=jnp.nan, wrap_negative_indices=False)
-    scaled, most = (
-        (jax.lax.optimization_barrier(values - units[0]) - units[1]) * units[2],
-        jnp.finfo(whole.dtype).max,
-    )
-    # A finite reading too large for float32 is garbage to alarm on, not a missing cell.
-    scaled = jnp.where(jnp.isfinite(values), jnp.clip(scaled, -most, most), values)
-    return jnp.pad(scaled, ((0, 0), (0, 0), (0, width - whole.shape[2])), constant_values=jnp.nan)
+class Units(NamedTuple):
+    """A `Scale` in float32. Its centre is in two parts, which together keep float64's digits."""
+
+    centre: Float[np.ndarray, "assets columns"]
+    centre_rest: Float[np.ndarray, "assets columns"]
+    factor: Float[np.ndarray, "assets columns"]
+
+    @classmethod
+    def of(cls, scale: Scale) -> "Units":
+        """The units that stand for this scale."""
+        centre = scale.centre.astype(np.float32)
+        return cls(centre, (scale.centre - centre).astype("f4"), (1 / scale.spread).astype("f4"))
+
+
+class Places(NamedTuple):
+    """Each slot's member of the batch, or -1, and its asset in the fleet; and the first row."""
+
+    members: Int[np.ndarray, " slots"]
+    assets: Int[np.ndarray, " slots"]
+    start: np.int32
 
 
 def cut(
-    devices: Devices, whole: jax.Array, members: np.ndarray, window: slice, scale: Scale, width: int
-) -> jax.Array:
-    """The members' rows in the window, NaN for member -1, on a `scale` that is given by slot."""
-    coarse = scale.centre.astype(np.float32)
-    units = np.stack([coarse, scale.centre - coarse, 1 / scale.spread]).astype(np.float32)
-    program = Program(devices, partial(_cut, rows=window.stop - window.start, width=width))
-    return program(whole, members.astype(np.int32), np.int32(window.start), units[:, :, None])
+    whole: Float[Array, "members given columns"],
+    places: Places,
+    units: Units,
+    rows: int,
+    width: int,
+) -> Float[Array, "slots rows width"]:
+    """A tile of scaled rows. It is NaN in empty slots, past the last row and in added columns."""
+    index = places.members[:, None], places.start + jnp.arange(rows)[None]
+    values = whole.at[index].get(mode="fill", fill_value=jnp.nan, wrap_negative_indices=False)
+    own = jax.tree.map(lambda part: part[places.assets, None], units)
+    # The barrier keeps the compiler from adding the centre's two parts together first.
+    scaled = (jax.lax.optimization_barrier(values - own.centre) - own.centre_rest) * own.factor
+    # A finite reading too large for float32 is garbage to alarm on, not a missing cell.
+    largest = jnp.finfo(whole.dtype).max
+    scaled = jnp.where(jnp.isfinite(values), jnp.clip(scaled, -largest, largest), values)
+    return jnp.pad(scaled, ((0, 0), (0, 0), (0, width - whole.shape[2])), constant_values=jnp.nan)

@@ -115,13 +115,14 @@ def cut(
         for slot, _, part in _pieces(batch.running, slots, chosen, window):
             running[slot, : part.shape[1]] = part
 
-    def scaled(stack: Stack, scale: Scale, width: int = 0, there: Any = None) -> Any:
-        columns = scale.centre.shape[1]
-        if resident.holds(fitted.devices, there):
-            by_slot = take(scale, batch.assets[members])
-            return resident.cut(
-                fitted.devices, there, members, window, by_slot, max(width, columns)
+    def scaled(role: str, scale: Scale, width: int = 0) -> Any:
+        stack, columns = getattr(batch, role), scale.centre.shape[1]
+        if isinstance(stack, jax.Array):
+            places = resident.Places(
+                members.astype("i4"), batch.assets[members].astype("i4"), np.int32(start)
             )
+            function = partial(resident.cut, rows=rows, width=max(width, columns))
+            return Program(fitted.devices, function)(stack, places, fitted.device_scales[role])
         whole = _aligned(len(members), rows, max(width, columns))
         out, whole[..., columns:] = whole[..., :columns], np.nan
         out[members < 0] = np.nan
@@ -142,8 +143,8 @@ def cut(
         elapsed[slots, : pauses.shape[1]] = np.where(given, pauses, 0)
     x_scale, y_scale = fitted.given_scales
     return (
-        scaled(batch.conditions, x_scale, 0, batch.resident[0]),
-        scaled(batch.responses, y_scale, fitted.width, batch.resident[1]),
+        scaled("conditions", x_scale),
+        scaled("responses", y_scale, fitted.width),
         running,
         elapsed,
     )

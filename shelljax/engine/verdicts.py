@@ -12,7 +12,7 @@ from shelljax.engine.tiles import Tile
 from shelljax.model import _step, monitor
 from shelljax.model.diagnosis import channels, faults
 from shelljax.values.batch import Batch, pick
-from shelljax.values.stacks import join, take
+from shelljax.values.stacks import join, take, take_rows
 from shelljax.values.state import ADVISORY, CRITICAL, Details, Verdicts
 
 # The status takes the low three bits of a row's code. The next are these: the row is over its own
@@ -102,7 +102,8 @@ class Gatherer:
 
     def take(self, tile: Tile, packed: Packed, lines: np.ndarray | None = None) -> None:
         """Fetch what is needed of one tile. `lines` places each row in details that are packed."""
-        fetch, width = self._fitted.devices.fetch, self._fitted.width
+        devices, width = self._fitted.devices, self._fitted.width
+        fetch = devices.fetch
         numbers = fetch(packed.numbers)[tile.slots, :, : self._numbers.shape[2] - tile.start]
         self._numbers[:, tile.members, tile.start : tile.start + numbers.shape[2]] = (
             numbers.swapaxes(0, 1)
@@ -113,7 +114,10 @@ class Gatherer:
         codes = numbers[:, 4].astype(np.int16) * given
         slot, row = np.nonzero(codes >= _DIAGNOSED)
         at = tile.slots[slot], row
-        strange, *details = take(fetch(packed.details), at if lines is None else lines[at])
+        # One accelerator sends only the flagged rows. A CPU's arrays are on the host already.
+        alone = not devices.on_cpu and len(devices.all) == 1
+        whole = packed.details if alone else fetch(packed.details)
+        strange, *details = take_rows(whole, *at) if lines is None else take(whole, lines[at])
         places, flags = np.stack([tile.members[slot], tile.start + row]), codes[slot, row]
         details[-2:] = (part[..., :width] for part in details[-2:])
         if (flags & _NOTED).any():

@@ -1,6 +1,6 @@
 """Where a frame becomes an array: users' tables, lined up with a model's columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -167,9 +167,15 @@ def table(
 
 
 def stack(
-    values: Any, role: str, known: Names | None, modes: Sequence[str] = ()
+    values: Any,
+    role: str,
+    known: Names | None,
+    modes: Sequence[str] = (),
+    stays: Callable[[Any], bool] = lambda _: False,
 ) -> tuple[Stack, Names]:
     """Several assets' tables. An array of (assets, columns) is one row for each."""
+    if isinstance(values, list) and len(values) == 1 and stays(values[0]) and values[0].ndim == 2:
+        values = values[0][None]
     if isinstance(values, list | tuple):
         if not values:
             raise InputError(f"The {role} hold no asset.")
@@ -183,7 +189,7 @@ def stack(
         raise InputError(
             f"A fleet takes its {role} as a list or a dict with one frame for each asset."
         )
-    array = _numbers(values, role)
+    array = values if stays(values) else _numbers(values, role)
     array = array[:, None] if array.ndim == 2 and known else array
     if array.ndim != 3:
         raise InputError(f"A fleet's {role} must be (assets, rows, columns), not {array.shape}.")

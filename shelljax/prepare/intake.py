@@ -37,7 +37,7 @@ def _groups(batch: Batch) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def _part(stack: Stack, members: np.ndarray) -> np.ndarray:
-    if isinstance(stack, np.ndarray):
+    if not isinstance(stack, list):
         return stack
     return stack[members[0]][None] if len(members) == 1 else np.stack([stack[m] for m in members])
 
@@ -86,6 +86,7 @@ def take_in(batch: Batch, intervals: np.ndarray, stream: Stream) -> Intake:
         last[assets], time[assets] = np.hstack([x[:, -1], y[:, -1]]), when[:, -1]
     batch = replace(batch, elapsed=np.where(copies, np.float32(0), elapsed), pace=pace)
     if copies.any():
+        batch = batch.on_host()
         xs, ys = (
             [
                 np.where(copy[: len(one), None], np.nan, one)
@@ -94,7 +95,7 @@ def take_in(batch: Batch, intervals: np.ndarray, stream: Stream) -> Intake:
             for part in (batch.conditions, batch.responses)
         )
         batch, warnings = (
-            replace(batch, conditions=xs, responses=ys, resident=(None, None)),
+            replace(batch, conditions=xs, responses=ys),
             [rows.COPIES, *warnings],
         )
     latest = before._replace(row=last, time=time, odd_steps=odd)

@@ -1,6 +1,6 @@
 """A call's conditions, responses, masks and times, checked against each other, as one batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, TypeAlias
@@ -12,6 +12,7 @@ from shelljax.errors import InputError, suggestion
 from shelljax.prepare import assets, frames
 from shelljax.values import clock
 from shelljax.values.batch import Batch, Columns, Names, Stack, lengths
+from shelljax.values.stacks import take_rows
 
 MOST_CHANNELS, MOST_CONDITIONS = 10_000, 64
 COPIES = "Some rows come twice, with the same time and values. Each counts once."
@@ -76,21 +77,27 @@ def read(
     running: Any = None,
     time: Any = None,
     modes: Sequence[str] | None = None,
+    stays: Callable[[Any], bool] = lambda _: False,
 ) -> tuple[Batch, Columns]:
     """A batch of assets numbered from 0, and its columns, which must be the `known` ones.
 
-    The columns that come back list any modes that were not known.
+    The columns that come back list any modes that were not known. An array that `stays` is
+    left on its device.
     """
     if responses is None:
         raise InputError("The responses are None. Only the conditions, which come first, may be.")
-    ys, channels = frames.stack(responses, "responses", known and known.responses)
+    ys, channels = frames.stack(responses, "responses", known and known.responses, (), stays)
     if time is None:
         time = frames.index_times(responses) or frames.index_times(conditions)
     if conditions is None:
         if known and (names := known.conditions.names):
             raise InputError(f"The fit had conditions {list(names)}. Pass them here too.")
-        conditions = ys[..., :0] if isinstance(ys, np.ndarray) else [y[:, :0] for y in ys]
-    xs, inputs = frames.stack(conditions, "conditions", known and known.conditions, modes or ())
+        conditions = (
+            [y[:, :0] for y in ys] if isinstance(ys, list) else np.empty((*ys.shape[:2], 0))
+        )
+    xs, inputs = frames.stack(
+        conditions, "conditions", known and known.conditions, modes or (), stays
+    )
     for role, width, least, most in (
         ("responses", len(channels.names), 1, MOST_CHANNELS),
         ("conditions", len(inputs.names), 0, MOST_CONDITIONS),
@@ -121,18 +128,11 @@ def read(
             )
         source, part = (xs, inputs) if name in inputs.names else (ys, channels)
         column = part.names.index(name)
-        if isinstance(source, np.ndarray):
-            batch = without(batch, source[..., column] < threshold)
-        else:
+        if isinstance(source, list):
             batch = without(batch, [one[:, column] < threshold for one in source])
+        else:
+            batch = without(batch, np.asarray(source[..., column]) < threshold)
     return batch, Columns(inputs, channels)
-
-
-def as_given(given: Any, read: Stack) -> object:
-    """The user's own array, if it is one for the whole stack and has rows and columns as read."""
-    if isinstance(read, list):
-        given, read = given[0] if given is not None and len(read) == 1 else None, read[0]
-    return given if getattr(given, "shape", None) == read.shape else None
 
 
 def without(batch: Batch, off: Stack | None) -> Batch:
@@ -189,8 +189,11 @@ def reordered(stack: Any, order: np.ndarray | None) -> Any:
 
 def sort(batch: Batch, order: np.ndarray | None) -> Batch:
     """The batch with its rows in that order."""
+    if order is None:
+        return batch
+    batch = batch.on_host()
     parts = batch.conditions, batch.responses, batch.running, batch.time
-    return batch if order is None else Batch(batch.assets, *(reordered(p, order) for p in parts))
+    return Batch(batch.assets, *(reordered(part, order) for part in parts))
 
 
 def copies(x: np.ndarray, y: np.ndarray, time: np.ndarray, before: Any = None) -> np.ndarray:
@@ -202,8 +205,12 @@ def copies(x: np.ndarray, y: np.ndarray, time: np.ndarray, before: Any = None) -
     found[:, 1:] = time[:, 1:] == time[:, :-1]
     if before:
         found[:, :1] = time[:, :1] == before[0][:, None]
+    if not found.any():
+        return found
     asset, row = np.nonzero(found)
-    now, then = (np.hstack([x[asset, at], y[asset, at]]) for at in (row, row - 1))
+    now, then = (
+        np.hstack([take_rows(part, asset, at) for part in (x, y)]) for at in (row, row - 1)
+    )
     if before:
         then = np.where(row[:, None] > 0, then, before[1][asset])
     found[asset, row] = ((now == then) | np.isnan(now) & np.isnan(then)).all(axis=1)

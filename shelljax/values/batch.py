@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shelljax.values.stacks import take_rows
+
 NO_TIME = np.datetime64("NaT", "us")
 # One array for each asset: stacked if they were given so, or else a list, of any lengths.
+# Rows to score that were stacked on the fleet's accelerator stay there, as a JAX array.
 Stack = np.ndarray | list[np.ndarray]
 
 
@@ -65,8 +68,7 @@ class Batch:
     """The rows of some members of a fleet. `assets` gives each member's position in the fleet.
 
     Where times tell, `elapsed` counts the model's whole intervals since the row before, and `pace`
-    the exact ones. `resident` holds the conditions and the responses as they were given, while
-    those still have the same values.
+    the exact ones.
     """
 
     assets: np.ndarray
@@ -76,7 +78,6 @@ class Batch:
     time: Stack | None = None
     elapsed: np.ndarray | None = None
     pace: np.ndarray | None = None
-    resident: tuple[object, object] = (None, None)
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -86,6 +87,23 @@ class Batch:
     def of(self, assets: np.ndarray) -> "Batch":
         """The same rows, as those of the assets at these positions."""
         return replace(self, assets=assets)
+
+    def on_host(self) -> "Batch":
+        """The batch with its values in NumPy arrays, for work that changes them."""
+        x, y = (
+            stack if isinstance(stack, list) else np.asarray(stack)
+            for stack in (self.conditions, self.responses)
+        )
+        return replace(self, conditions=x, responses=y)
+
+    def without_values(self) -> "Batch":
+        """The batch with as many rows, but no columns."""
+        empty: Stack = (
+            [np.empty((length, 0)) for length in self.lengths]
+            if isinstance(self.responses, list)
+            else np.empty((*self.responses.shape[:2], 0))
+        )
+        return replace(self, conditions=empty, responses=empty)
 
     def padded_time(self) -> np.ndarray:
         """The times as a new array of (members, rows). The batch must have some."""
@@ -108,7 +126,7 @@ class Batch:
 
 def lengths(stack: Stack) -> np.ndarray:
     """Each asset's number of rows."""
-    if isinstance(stack, np.ndarray):
+    if not isinstance(stack, list):
         return np.full(len(stack), stack.shape[1])
     return np.array([len(rows) for rows in stack], int)
 
@@ -124,8 +142,8 @@ def padded(time: Stack, lengths: np.ndarray) -> np.ndarray:
 
 def pick(stack: Stack, members: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """One row of one asset for each pair of indices."""
-    if isinstance(stack, np.ndarray):
-        return stack[members, rows]
+    if not isinstance(stack, list):
+        return take_rows(stack, members, rows)
     firsts = np.flatnonzero(np.diff(members, prepend=-1))
     parts = zip(members[firsts], np.split(rows, firsts[1:]), strict=False)
     return np.concatenate([stack[0][:0], *(stack[member][own] for member, own in parts)])

@@ -13,6 +13,19 @@ def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+_take_on_device = jax.jit(take)
+
+
+def take_rows(tree: PyTree, members: np.ndarray, rows: np.ndarray) -> PyTree:
+    """Some rows of arrays of (members, rows, ...), on the host. Only those rows leave a device."""
+    if isinstance(jax.tree.leaves(tree)[0], np.ndarray):
+        return take(tree, (members, rows))
+    # Each number of rows compiles anew, so it is padded to a power of four.
+    padding = 0, 4 ** ((len(rows).bit_length() + 1) // 2) - len(rows)
+    places = tuple(np.pad(index.astype(np.int32), padding) for index in (members, rows))
+    return take(jax.tree.map(np.asarray, _take_on_device(tree, places)), slice(len(rows)))
+
+
 def join(stacks: Sequence[PyTree]) -> PyTree:
     """Stacks end to end. Models with fewer clusters get empty ones, which are all zeros.
 

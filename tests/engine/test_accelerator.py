@@ -15,7 +15,7 @@ from shelljax.engine.devices import Devices
 from shelljax.model import monitor
 from shelljax.options import Options
 from shelljax.values.batch import History
-from tests import quick
+from tests.rounding import ROUNDING
 
 
 def test_2048_rows_with_gaps_and_faults_get_the_cpus_verdicts():
@@ -26,54 +26,84 @@ def test_2048_rows_with_gaps_and_faults_get_the_cpus_verdicts():
         new[1][start : start + 50, start % 7] += 1
     new[1][np.random.default_rng(0).random(new[1].shape) < 0.01] = np.nan
     with platform("gpu"):
-        model = quick.jit(monitor.fit)(monitor.Config(), *history)
-        _, info = quick.jit(monitor.scan)(model, monitor.init(model), *new)
+        model = jax.jit(monitor.fit)(monitor.Config(), *history)
+        _, info = jax.jit(monitor.scan)(model, monitor.init(model), *new)
     assert model.summary.ok
     with platform("cpu"):
-        _, expected = quick.jit(monitor.scan)(model, monitor.init(model), *new)
+        _, expected = jax.jit(monitor.scan)(model, monitor.init(model), *new)
     assert info.opens.sum() >= 10
     for name in ("status", "opens", "closes"):
         assert_array_equal(getattr(info, name), getattr(expected, name))
     assert_allclose(info.trend, expected.trend, rtol=1e-3, atol=1e-3)
 
 
-def test_a_fleet_gives_the_cpus_results_and_sends_no_rows_back(draw, monkeypatch):
-    x, y = (
-        np.float32([draw(256, seed)[0] for seed in range(3)]),
-        np.float32([draw(256, seed)[1] for seed in range(3)]),
-    )
-    new = y[:, :100, :7] + np.float32(np.arange(100) > 60)[:, None]
-    new[0, 5, 1], new[1, 9, 2], new[2, 20, 3] = np.nan, np.inf, 3e38
-    on_cpu = sj.Fleet(false_alarm_rate=0.01).fit(x, y[..., :7])
-    expected = on_cpu.score(x[:, :100], new)
+@pytest.fixture(scope="module")
+def fleet(draw):
+    """Three assets of seven channels, fitted in the accelerators' forms; and their rows."""
+    x, y = (np.float32([draw(256, seed)[part] for seed in range(3)]) for part in range(2))
     with platform("gpu"):
-        fleet = sj.Fleet(false_alarm_rate=0.01).fit(x, y[..., :7])
-        from_host = fleet.score(x[:, :100], new)
-        monkeypatch.setattr(tiles, "to_device", None)
-        found = fleet.score(*jax.device_put((x[:, :100], new)))
+        return sj.Fleet().fit(x, y[..., :7]), x, y[..., :7]
+
+
+def told(result):
+    return [(e.id, e.end, e.kind, e.channels[0].actual) for e in result.events()]
+
+
+@pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
+@pytest.mark.parametrize("times", ["none", "in order", "with a copy", "reversed"])
+def test_rows_on_the_device_get_the_answers_of_rows_on_the_host(fleet, times):
+    fleet, x, y = fleet
+    x, new = x[:, :100].copy(), y[:, :100] + np.float32(np.arange(100) > 60)[:, None]
+    new[0, 5, 1], new[1, 9, 2], new[2, 20, 3], new[1, 30:50, 4] = np.nan, np.inf, 3e38, 0.25
+    time = np.datetime64("2025-01-01T00") + np.arange(100)
+    if times == "with a copy":
+        x[:, 41], new[:, 41], time[41] = x[:, 40], new[:, 40], time[40]
+    time = {"none": None, "reversed": time[::-1]}.get(times, time)
+    with platform("gpu"):
+        from_host = fleet.score(x, new, time=time)
+        found = fleet.score(*jax.device_put((x, new)), time=time)
+        assert told(found) == told(from_host)
+        assert "stuck" in {event.kind for event in found.events()}
     assert found.alarm[:, 61:].all()
     assert_array_equal(found.status, from_host.status)
     assert_allclose(found.score, from_host.score, rtol=1e-4, atol=1e-4)
+
+
+def test_a_fleet_gives_the_cpus_scores(fleet):
+    fleet, x, y = fleet
+    with platform("gpu"):
+        found = fleet.score(x[:, :100], y[:, :100] + 0.1)
     # Two fits round apart, and the search for length scales carries that on.
+    expected = sj.Fleet().fit(x, y).score(x[:, :100], y[:, :100] + 0.1)
     assert_allclose(found.score, expected.score, rtol=0.02, atol=0.05)
 
 
-def test_a_healthy_tile_sends_back_only_its_rows_verdicts(draw, monkeypatch):
-    def counting(self, tree):
-        sizes.extend(leaf.size for leaf in jax.tree.leaves(tree))
-        return fetch(self, tree)
+def test_only_the_verdicts_and_the_flagged_rows_leave_the_device(fleet, monkeypatch):
+    def counting(values, *given, **named):
+        sizes.extend([values.size] if isinstance(values, jax.Array) else [])
+        return asarray(values, *given, **named)
 
-    x, y = (np.float32([draw(256, seed)[part] for seed in range(3)]) for part in range(2))
-    sizes, fetch = [], Devices.fetch
+    (fleet, x, y), sizes, asarray = fleet, [], np.asarray
+    spike = np.zeros((3, 100, 7), np.float32)
+    spike[1, 95, 2] = 1
+    rows = jax.device_put((x[:, :100], y[:, :100] + spike))
     with platform("gpu"):
-        fleet = sj.Fleet(false_alarm_rate=1e-6).fit(x, y[..., :7])
-        fleet.score(x[:, :100], y[:, :100, :7])
-        monkeypatch.setattr(Devices, "fetch", counting)
-        assert not fleet.score(x[:, :100], y[:, :100, :7]).alarm.any()
-        # A tile has 3 assets of 64 rows, and a verdict is 5 numbers.
-        assert max(sizes) == 3 * 64 * 5
-        assert fleet.score(x[:, :100], y[:, :100, :7] + 1).alarm.any()
-        assert max(sizes) > 3 * 64 * 7
+        fleet.score(*rows)
+        monkeypatch.setattr(np, "asarray", counting)
+        assert fleet.score(*rows).alarm[1, 95]
+    # A tile has 3 assets of 64 rows, and a verdict is 5 numbers. Its readings would be 7 a row.
+    assert max(sizes) == 3 * 64 * 5
+
+
+def test_a_tick_and_a_single_machine_take_rows_on_the_device(fleet):
+    fleet, x, y = fleet
+    x, y = x[:, 0], y[:, 0] + np.float32([[0], [1], [0]])
+    with platform("gpu"):
+        on_device, on_host = fleet.score(*jax.device_put((x, y))), fleet.score(x, y)
+        alone = fleet.score(*([jax.device_put(part[1:2])] for part in (x, y)), assets=["1"])
+    assert on_device.alarm.tolist() == [[False], [True], [False]]
+    assert_allclose(on_device.score, on_host.score, rtol=1e-4, atol=1e-4)
+    assert_allclose(alone.score[0], on_host.score[1], rtol=ROUNDING)
 
 
 class Card:

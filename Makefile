@@ -13,8 +13,9 @@ OWN_PYTHON = $(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON))
 demo: $(VENV)/.base
 	$(BIN)/shelljax demo
 
+# Files run in the order of their names, so that the short doctests come last and even out the end.
 test: $(VENV)/.test
-	$(PYTEST) --dist loadfile $(TESTS)
+	$(PYTEST) --dist loadfile --no-loadscope-reorder $(TESTS)
 
 # Checks, and then timings, on whatever device JAX finds. For example: make gpu ARGS="--only scan"
 gpu:

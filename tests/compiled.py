@@ -24,12 +24,14 @@ from shelljax.core import (
     online,
     shell,
 )
+from shelljax.engine.programs import cpu_options
 from shelljax.model import monitor, weights
-from tests import quick
 
 KERNELS = ("matern52", "matern32", "squared_exponential")
 # The cube root of the precision balances the rounding of a central difference against its bias.
 STEP = 1e-5
+# What the optimized programs are held against.
+unoptimized = partial(jax.jit, compiler_options=cpu_options("least"))
 
 
 def report(name, got, expected):
@@ -54,7 +56,7 @@ def differences(name, function, *arguments):
     """Compare `jit(grad)` with central differences, along a random direction of each argument."""
     arguments, total = jax.tree.map(jnp.asarray, arguments), scalar(function)
     slopes = jax.jit(jax.grad(total, range(len(arguments))))(*arguments)
-    plain, rng, errors = quick.jit(total), np.random.default_rng(1), []
+    plain, rng, errors = unoptimized(total), np.random.default_rng(1), []
     for at, slope in enumerate(slopes):
         flat, unflatten = ravel_pytree(arguments[at])
         direction = rng.normal(size=flat.shape)
@@ -98,7 +100,7 @@ def of_kriging():
             given = (part.astype(scales.dtype) for part in fixed)
             return kriging.predict(kriging.fit(*given, scales, kernel=kernel), points)[1].sum()
 
-        plain, steps = quick.jit(sigma_m), STEP * np.eye(len(scales))
+        plain, steps = unoptimized(sigma_m), STEP * np.eye(len(scales))
         expected = np.array([plain(scales + s) - plain(scales - s) for s in steps]) / (2 * STEP)
         # The first shape is taken in float32.
         name, scales = (
@@ -168,14 +170,14 @@ def of_blocks():
     # The length scales are searched at row 32 and not again before 128, and the rest is exact.
     run, config = simulate.machine(120, 3, 2), online.Config(8, 8, 1.0)
     x, y = run.conditions, run.responses
-    state, _ = quick.jit(online.scan)(config, online.init(config, 2, 3), x[:72], y[:72])
+    state, _ = unoptimized(online.scan)(config, online.init(config, 2, 3), x[:72], y[:72])
     differences("online", lambda x, y: online.scan(config, state, x, y)[1][:3], x[72:90], y[72:90])
 
 
 def fitted(rows):
     run = simulate.machine(256 + rows, 3, 2, lag=3.0)
     x, y = run.conditions, run.responses
-    return quick.jit(monitor.fit)(monitor.Config(clusters=24), x[:256], y[:256]), x, y
+    return unoptimized(monitor.fit)(monitor.Config(clusters=24), x[:256], y[:256]), x, y
 
 
 def of_monitor():
@@ -211,7 +213,7 @@ def of_many_rows():
     model, x, y = fitted(2**15 + 1 - 256)
 
     def compare(name, function):
-        whole, part = jax.jit(function)(x, y), quick.jit(function)
+        whole, part = jax.jit(function)(x, y), unoptimized(function)
         ends = (part(x[rows], y[rows]) for rows in (slice(512), slice(-512, None)))
         for end, rows in zip(ends, (slice(256, 512), slice(-256, None)), strict=True):
             # The lags and the averages have forgotten their start after 256 rows.

@@ -1,12 +1,12 @@
 """Known faults: learning them, the gain in sensitivity, and the names on events."""
 
+import jax
 import numpy as np
 import pytest
 
 import shelljax as sj
 from shelljax import simulate
 from shelljax.model import monitor as pure
-from tests import quick
 from tests.rounding import ROUNDING
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
@@ -154,11 +154,11 @@ def test_the_pure_function_sharpens_a_model():
     run = simulate.machine(656)
     x, y = run.conditions, run.responses
 
-    @quick.jit
+    @jax.jit
     def scores(model):
         both = model, pure.learn_fault(model, x[256:456], y[256:456] + FOULING)
         return [pure.scan(m, pure.init(m), x[456:], y[456:] + FOULING)[1].score for m in both]
 
-    before, after = scores(quick.jit(pure.fit)(pure.Config(), x[:256], y[:256]))
+    before, after = scores(jax.jit(pure.fit)(pure.Config(), x[:256], y[:256]))
     assert (after >= before - ROUNDING).all()
     assert after.mean() > before.mean() + ROUNDING

@@ -3,7 +3,6 @@ import socket
 import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -14,8 +13,7 @@ import pytest
 import shelljax as sj
 from shelljax import simulate
 from shelljax.core import _loops
-from shelljax.engine import scoring, tiles
-from shelljax.engine.programs import Program, over_assets
+from shelljax.engine import programs
 from tests.rounding import ROUNDING
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
@@ -140,11 +138,9 @@ def on_devices(saved, out):
     rest = fleet.update(X[:, 1:], Y[:, 1:])
     refitted = sj.Fleet(**OPTIONS).fit(*history("a", "b", "c"))
     spread = fleet.bootstrap(*history("a"), at=X[0, :4], resamples=160)
-    fitted, (state, *_) = fleet._live
-    members = np.zeros(len(fitted.model.rounding), int)
-    rows = fitted.devices.put(tiles.cut(fitted, fleet._read(None, X, Y), members, 0, 1))
-    step = Program(fitted.devices, over_assets(partial(scoring.step, lagged=True)))
-    program = step.lower(fitted.model, (state, members > 0), *rows).compile().as_text()
+    state = fleet._live.stream.state
+    program = "".join(one.compiled.result().as_text() for one in programs._loaded.values())
+    assert "scoring_step" in program
     # Every process must wait for a slow write, and learn of a failed one.
     with mock.patch("os.fsync", lambda _: time.sleep(1)):
         fleet.save(f"{out}.shell")

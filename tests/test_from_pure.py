@@ -12,13 +12,12 @@ import shelljax as sj
 from shelljax.core import alarm
 from shelljax.model import monitor as functions
 from shelljax.model import weights
-from tests import quick
 from tests.rounding import ROUNDING
 
 NAMES = [f"tag {at}" for at in range(8)]
 LIMITS = np.array([[-np.inf] * 8, [np.inf] * 7 + [9000.0]])
 CONFIG = functions.Config(false_alarm_rate=0.003, alarms=alarm.Config(2, 3), hard_limits=LIMITS)
-fit, scan = quick.jit(functions.fit), quick.jit(functions.scan)
+fit, scan = jax.jit(functions.fit), jax.jit(functions.scan)
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +84,7 @@ def test_a_model_from_pure_goes_back_with_its_changes(monitor, draw):
     monitor.update(*draw(1000, seed=2))
     pure, (x, y) = monitor.pure(), draw(1000)
     heavier = weights.of(pure.model)._replace(channels=np.float32([2] + [1] * 7))
-    changed = quick.jit(weights.reweigh)(pure.model, heavier)
+    changed = jax.jit(weights.reweigh)(pure.model, heavier)
     back = sj.Monitor.from_pure(replace(pure, model=changed))
     expected = scan(changed, pure.state, *pure.arrays(x, y))[1].score
     assert_allclose(back.score(x, y).score, expected, atol=ROUNDING)

@@ -5,6 +5,7 @@ import pickle
 import signal
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -48,12 +49,13 @@ def interrupted(call, at):
 def test_an_interrupt_at_each_line_of_update(monitor, draw, rows):
     x, y = draw(10 + rows)
     y[5:, 2] += 2
-    saved = pickle.dumps(monitor.update(x[:10], y[:10]) and monitor)
-    before = content(monitor)
+    monitor.update(x[:10], y[:10])
+    held, before = monitor._fleet._live, content(monitor)
     monitor.update(x[10:], y[10:])
     after, outcomes = content(monitor), set()
     for at in itertools.count():
-        monitor = pickle.loads(saved)
+        # A tick starts from a copy that has cached nothing, so those lines are interrupted too.
+        monitor._fleet._held = held._replace(fitted=replace(held.fitted)) if rows == 1 else held
         if not interrupted(lambda m=monitor: m.update(x[10:], y[10:]), at):
             break
         outcomes.add(monitor.rows_seen)

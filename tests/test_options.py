@@ -54,8 +54,11 @@ monitor.fit(None, None)  # wrong
 """
 
 
-def test_mypy_checks_a_users_calls(monkeypatch):
+def test_mypy_checks_a_users_calls(monkeypatch, tmp_path):
+    # No type of these is in the program's calls, and reading them takes most of mypy's time.
+    skipped = ",".join(f"{name}.*" for name in ("optax", "plotly", "rich", "scipy", "narwhals"))
+    (settings := tmp_path / "mypy.ini").write_text(f"[mypy]\n[mypy-{skipped}]\nfollow_imports=skip")
     monkeypatch.chdir(Path(__file__).parents[1])
-    report, _, _ = api.run(["--config-file=", "--follow-imports=silent", "-c", PROGRAM])
+    report, _, _ = api.run([f"--config-file={settings}", "--follow-imports=silent", "-c", PROGRAM])
     found = {int(line.split(":")[1]) for line in report.splitlines() if ": error" in line}
     assert found == {n for n, line in enumerate(PROGRAM.split("\n"), 1) if "# wrong" in line}

@@ -14,7 +14,6 @@ import shelljax as sj
 from shelljax.core import chart, cusum, kriging
 from shelljax.engine import cache
 from shelljax.model import monitor as functions
-from tests import quick
 from tests.rounding import ROUNDING
 
 RATE = 0.01
@@ -101,7 +100,7 @@ def test_with_a_cusum_the_asked_rate_holds_and_a_small_shift_opens_an_event(draw
 def test_a_limit_on_held_out_residuals_gives_the_asked_rate(draw):
     one = cusum.chart()
 
-    @quick.jit
+    @jax.jit
     def rate(history, new):
         model, held_out = functions.cross_fit(functions.Config(clusters=24), *history)
         fitted = one.fit(held_out)
@@ -136,7 +135,7 @@ def test_own_code_keeps_the_rate_and_the_manifold(own, narrow, healthy):
 def test_chunks_a_file_and_pure_give_the_same_alarms(own, flattened, tmp_path):
     x, y = flattened
     whole, pure = own.score(x, y), own.pure()
-    info = quick.jit(functions.scan)(pure.model, pure.state, *pure.arrays(x, y))[1]
+    info = jax.jit(functions.scan)(pure.model, pure.state, *pure.arrays(x, y))[1]
     assert_array_equal(info.alarm, whole.alarm)
     first = own.update(x[:1025], y[:1025])
     own.save(tmp_path / "again.shell")

@@ -66,7 +66,9 @@ def _mappings() -> int:
 def _make_room() -> None:
     """Unload the older half of the programs, if they have become too many."""
     count = len(_loaded)
-    if count >= _MOST_LOADED or (count >= _FEWEST_LOADED and _mappings() > _MOST_MAPPINGS):
+    # Reading the mappings takes as long as loading a program, so only every eighth reads them.
+    due = count >= _FEWEST_LOADED and count % 8 == 0
+    if count >= _MOST_LOADED or (due and _mappings() > _MOST_MAPPINGS):
         for key in list(_loaded)[: count // 2]:
             del _loaded[key]
 

@@ -109,9 +109,9 @@ def test_a_closure_is_refused_since_its_name_would_not_tell_it_apart():
 
 
 def test_old_programs_are_unloaded_before_the_mappings_run_out(monkeypatch):
-    monkeypatch.setattr(programs, "_loaded", dict.fromkeys(range(100)))
+    monkeypatch.setattr(programs, "_loaded", dict.fromkeys(range(103)))
     programs.at_home(jax.numpy.flip, "least")(np.zeros(2, np.float32))
-    assert len(programs._loaded) == 101
+    assert len(programs._loaded) == 104
     monkeypatch.setattr(programs, "_mappings", lambda: 60_000)
     assert programs.at_home(jax.numpy.flip, "least")(np.arange(3.0)).tolist() == [2, 1, 0]
-    assert list(programs._loaded)[:50] == list(range(50, 100))
+    assert list(programs._loaded)[:51] == list(range(52, 103))

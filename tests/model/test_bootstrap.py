@@ -9,7 +9,6 @@ import shelljax as sj
 from shelljax import simulate
 from shelljax.core import _blocks, shell
 from shelljax.model import bootstrap, monitor
-from tests import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
 AT = np.linspace(0.1, 0.9, 16)[:, None]
@@ -54,7 +53,7 @@ def test_sigma_m_holds_where_a_slow_drift_hides_under_noise():
 
 @pytest.mark.parametrize("memory", [0.5, 0.9])
 def test_the_block_length_is_that_of_theory_for_an_autoregression(memory):
-    rng, length = np.random.default_rng(0), quick.jit(_blocks.length)
+    rng, length = np.random.default_rng(0), jax.jit(_blocks.length)
     series = [drift(rng, (20_000, 1), memory).astype(np.float32) for _ in range(9)]
     found = [length(one, np.ones(one.shape, bool), 20_000) for one in series]
     best = (1.5 * 20_000 * (2 * memory / (1 - memory**2)) ** 2) ** (1 / 3)
@@ -143,7 +142,7 @@ def test_a_monitor_can_use_the_bootstrap_in_place_of_kriging():
 
 def test_run_is_the_summary_of_its_draws():
     x, y = RUN.conditions[:256], RUN.responses[:256]
-    sample = bootstrap.prepare(quick.jit(monitor.fit)(monitor.Config(), x, y), x, y)
+    sample = bootstrap.prepare(jax.jit(monitor.fit)(monitor.Config(), x, y), x, y)
     key = jax.random.key(3)
     draws = jax.vmap(lambda g: bootstrap.draw(sample, AT, jax.random.fold_in(key, g)))(np.arange(3))
     np.testing.assert_allclose(

@@ -11,13 +11,12 @@ from scipy.spatial.distance import cdist
 import shelljax as sj
 from shelljax import simulate
 from shelljax.model import learning, monitor, weights
-from tests import quick
 from tests.rounding import ROUNDING
 
 pytestmark = pytest.mark.filterwarnings("ignore::shelljax.DataWarning")
 RUN = simulate.machine(160, 4, 2)
 CONFIG = monitor.Config(clusters=12)
-fit = quick.jit(monitor.fit)
+fit = jax.jit(monitor.fit)
 
 
 def loss(logs, model, x, y):
@@ -65,13 +64,13 @@ def test_gradients_stay_finite(trouble):
     assert trouble == "zero distance" or np.abs(slope.channels).max() > 0
 
 
-gradient = quick.jit(jax.grad(loss))
+gradient = jax.jit(jax.grad(loss))
 
 
 def test_a_models_own_weights_change_nothing():
     model = fit(CONFIG, RUN.conditions[:128], RUN.responses[:128])
 
-    @quick.jit
+    @jax.jit
     def scores(model):
         both = model, weights.reweigh(model, weights.of(model))
         return [
@@ -150,7 +149,7 @@ def test_faults_that_last_get_an_average_that_is_saved_with_the_stream(draw, tmp
 def test_the_pure_function_adds_weights_for_the_faulty_channel():
     run = simulate.machine(256).with_fault(simulate.Fault(start=200, size=3, channels=[1]))
     config = monitor.Config(clusters=12, false_alarm_rate=0.05)
-    found = quick.jit(learning.sharpen)(config, run.conditions, run.responses, run.faulty)
+    found = jax.jit(learning.sharpen)(config, run.conditions, run.responses, run.faulty)
     assert found.focus.weights[0].argmax() == 1
     assert found.channel_weights == 1
 
@@ -170,7 +169,7 @@ def test_a_gradient_passes_through_each_part_that_is_estimated_again():
 
         start = jax.tree.map(jnp.log, weights.of(model)), jnp.log(jnp.array([2.0, 9.0])), 0.5, 0.1
         flat, unflatten = ravel_pytree(start)
-        both = quick.jit(jax.value_and_grad(lambda values: through(*unflatten(values))))
+        both = jax.jit(jax.value_and_grad(lambda values: through(*unflatten(values))))
         steps = 1e-6 * np.eye(len(flat))
         differences = [(both(flat + step)[0] - both(flat - step)[0]) / 2e-6 for step in steps]
         np.testing.assert_allclose(both(flat)[1], differences, rtol=1e-4, atol=1e-7)
@@ -184,9 +183,7 @@ def test_the_soft_assignment_tends_to_the_hard_one():
     nearest = cdist(*(np.asarray(at / manifold.length_scales) for at in (x, manifold.centroids)))
     labels = nearest.argmin(axis=1)
     hard = [np.hstack([x, y])[labels == one].mean(axis=0) for one in np.unique(labels)]
-    means = quick.jit(
-        lambda softness: weights.reassign(model, x, y, softness).baseline.clusters.mean
-    )
+    means = jax.jit(lambda softness: weights.reassign(model, x, y, softness).baseline.clusters.mean)
     errors = [np.abs(means(s)[np.unique(labels)] - np.array(hard)).max() for s in (1.0, 0.1, 0.0)]
     assert errors[0] > errors[1] > 1e-5 > errors[2]
 
@@ -200,5 +197,5 @@ def test_irrelevant_conditions_lose_their_weight_from_any_start():
             monitor.Config(clusters=64, condition_weights=start), run.conditions, run.responses
         )
 
-    found = quick.jit(jax.vmap(experiment))(starts).weights.conditions
+    found = jax.jit(jax.vmap(experiment))(starts).weights.conditions
     assert (found[:, 2:].max(axis=1) < 0.15 * found[:, :2].min(axis=1)).all()

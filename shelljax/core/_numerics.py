@@ -70,7 +70,8 @@ def masked_mean(
 ) -> Float[Array, "..."]:
     """The mean of the kept values, and 0 where none is kept."""
     keep = jnp.broadcast_to(keep, values.shape)
-    return ratio(jnp.where(keep, values, 0).sum(axis), keep.astype(values.dtype).sum(axis))
+    kept = lax.select(keep, values, lax.full_like(values, 0))
+    return ratio(kept.sum(axis), keep.astype(values.dtype).sum(axis))
 
 
 def differentiated_as(plain: Callable[..., Array]) -> Callable[..., Callable[..., Array]]:

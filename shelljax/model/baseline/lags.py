@@ -109,12 +109,16 @@ def delay(lags: Lags, past: Past) -> Delay:
     return Delay(dot(past.trailing, lags.coefficients), dot(past.unknown**2, lags.variances))
 
 
-def _within(values: Array, labels: Int[Array, "folds rows"], slots: int) -> Array:
-    """Departures from the clusters' means, and 0 for rows without a cluster."""
+def _within(labels: Int[Array, "folds rows"], slots: int, *parts: Array) -> list[Array]:
+    """Each part's departures from its clusters' means, and 0 for rows without a cluster."""
     flat = labels.ravel()
-    sums = _moments.totals(values.reshape(len(flat), -1), flat, slots)
-    means = ratio(sums, _moments.totals(jnp.ones_like(flat), flat, slots)[:, None])
-    return jnp.where(labels[..., None] >= 0, values - means[labels], 0)
+    population = _moments.totals(jnp.ones_like(flat), flat, slots)[:, None]
+
+    def departures(values: Array) -> Array:
+        means = ratio(_moments.totals(values.reshape(len(flat), -1), flat, slots), population)
+        return jnp.where(labels[..., None] >= 0, values - means[labels], 0)
+
+    return [*map(departures, parts)]
 
 
 def fit(
@@ -138,13 +142,10 @@ def fit(
     # A fold's blocks cannot test an average that outlasts them.
     testable = (lags.time_constants <= rows / BLOCKS) | (config.lags != "auto")
     trailing = past.trailing * jnp.repeat(testable, width)[None, None]
-    x = _within(jnp.concatenate([past.drivers, trailing], axis=-1), labels, slots)
+    x, y = _within(labels, slots, jnp.concatenate([past.drivers, trailing], axis=-1), responses)
     # Slow averages of a seasonal condition can imitate any drift, and interleaved blocks would
     # not show that. So each fold is one unbroken period here.
-    x, y, observed = (
-        in_time_order(part).reshape(part.shape)
-        for part in (x, _within(responses, labels, slots), observed)
-    )
+    x, y, observed = (in_time_order(part).reshape(part.shape) for part in (x, y, observed))
     grams, moments = (leave_out(dot(x.swapaxes(1, 2), part)) / rows for part in (x, y))
     lagged = jnp.arange(x.shape[-1]) >= width
 
@@ -181,10 +182,8 @@ def refit(
     blanks = jnp.zeros((len(time_constants) * width, responses.shape[1]), responses.dtype)
     lags = lags._replace(time_constants=time_constants, coefficients=blanks)
     _, past = scan(lags, init(lags), rows)
-    x, y = (
-        _within(part[None], labels[None], slots)[0]
-        for part in (jnp.concatenate([past.drivers, past.trailing], axis=1), responses)
-    )
+    drivers = jnp.concatenate([past.drivers, past.trailing], axis=1)
+    (x,), (y,) = _within(labels[None], slots, drivers[None], responses[None])
     penalty = jnp.where(jnp.arange(x.shape[1]) < width, _RIDGES[0], ridge).astype(x.dtype)
     values, axes = eigh(ratio(dot(x.T, x), kept.sum()) + jnp.diag(penalty))
     solved = dot(axes / values[None], dot(axes.T, ratio(dot(x.T, y), kept.sum())))

@@ -11,6 +11,7 @@ distance is at least a multiple of the plain, unwhitened length.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -47,8 +48,11 @@ def fit(held_out: HeldOut, context: Context) -> tuple[Hotelling, Bounds]:
     """Put the peak and the plain length on the scale of the whitened length."""
     config, rows, keep = context.config, held_out.residuals, held_out.residuals.counts
 
-    def percentiles(values: Array, shares: Array) -> Array:
-        return quantiles(sort_kept(values, keep), keep.sum(), shares.astype(values.dtype))
+    def percentiles(shares: Array, *series: Array) -> Array:
+        def of(values: Array) -> Array:
+            return quantiles(sort_kept(values, keep), keep.sum(), shares.astype(values.dtype))
+
+        return jax.vmap(of)(jnp.stack(series))
 
     zero = jnp.zeros((), rows.sizes.length.dtype)
     chart = Hotelling(zero, zero, zero, None)
@@ -56,16 +60,14 @@ def fit(held_out: HeldOut, context: Context) -> tuple[Hotelling, Bounds]:
         # The scale comes from the 50th and 90th percentiles, which a few wild rows cannot inflate.
         # Each is averaged with its neighbours, so that it does not hang on a single row.
         bands = jnp.stack([jnp.linspace(0.35, 0.65, 32), jnp.linspace(0.84, 0.95, 32)])
-        middle, long = percentiles(rows.sizes.length, bands).mean(axis=1)
-        usual, high = percentiles(rows.sizes.peak, bands).mean(axis=1)
+        found = percentiles(bands, rows.sizes.length, rows.sizes.peak)
+        (middle, long), (usual, high) = found.mean(axis=2)
         # Quantized readings can leave the peak almost without spread.
         spread = jnp.maximum(high - usual, 0.1 * high)
         slope = _GAIN * ratio(long - middle, spread)
         chart = chart._replace(threshold=usual + _THRESHOLD * spread, slope=slope)
     if takes(config, "unwhitened length"):
-        ours, theirs = (
-            percentiles(d, jnp.array(0.99)) for d in (distance(chart, rows), rows.sizes.plain)
-        )
+        ours, theirs = percentiles(jnp.array(0.99), distance(chart, rows), rows.sizes.plain)
         # The parity errs low where slow wandering leaves that percentile uncertain.
         effective = jnp.maximum(keep.sum(), 1) * independent_share(rows.sizes.plain, keep)
         chart = chart._replace(parity=ratio(ours, theirs * (1 + 20 / effective)))

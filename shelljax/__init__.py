@@ -7,22 +7,22 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from shelljax._garbage import importing
+from shelljax._version import __version__ as __version__
+from shelljax.engine.garbage import importing
 from shelljax.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
+    from shelljax.api.events.records import Blame, Escalation, Event, TimeLeft
+    from shelljax.api.fleet import Fleet
+    from shelljax.api.monitor import Monitor, load
+    from shelljax.api.pure import Pure
+    from shelljax.api.result import Result
+    from shelljax.api.summary import Spell, Summary
     from shelljax.backtesting import Backtest, backtest
-    from shelljax.events.records import Blame, Escalation, Event, TimeLeft
-    from shelljax.fleet import Fleet
     from shelljax.model.monitor import ByChannel
-    from shelljax.monitor import Monitor, load
-    from shelljax.pure import Pure
-    from shelljax.result import Result
-    from shelljax.summary import Spell, Summary
     from shelljax.values.decisions import Decision
     from shelljax.values.state import Learning
 
-__version__ = "0.1.0"
 __all__ = [
     "Backtest",
     "Blame",
@@ -47,21 +47,21 @@ __all__ = [
 # Names are imported on first use, so that `shelljax --help` does not wait for JAX.
 _HOMES = {
     "Backtest": "backtesting",
-    "Blame": "events.records",
+    "Blame": "api.events.records",
     "ByChannel": "model.monitor",
     "Decision": "values.decisions",
-    "Escalation": "events.records",
-    "Event": "events.records",
-    "Fleet": "fleet",
+    "Escalation": "api.events.records",
+    "Event": "api.events.records",
+    "Fleet": "api.fleet",
     "Learning": "values.state",
-    "Monitor": "monitor",
-    "Pure": "pure",
-    "Result": "result",
-    "Spell": "summary",
-    "Summary": "summary",
-    "TimeLeft": "events.records",
+    "Monitor": "api.monitor",
+    "Pure": "api.pure",
+    "Result": "api.result",
+    "Spell": "api.summary",
+    "Summary": "api.summary",
+    "TimeLeft": "api.events.records",
     "backtest": "backtesting",
-    "load": "monitor",
+    "load": "api.monitor",
 }
 
 

@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from shelljax.api.fleet import Fleet
+from shelljax.api.monitor import Monitor
+from shelljax.api.prepare.frames import Table
 from shelljax.core._runs import NEVER
 from shelljax.errors import InputError, suggestion
-from shelljax.fleet import Fleet
 from shelljax.model._fit import FEWEST_ROWS
-from shelljax.monitor import Monitor
 from shelljax.options import ABOUT, spell_out
-from shelljax.prepare.frames import Table
 
 __all__ = ["ShellDetector"]
 

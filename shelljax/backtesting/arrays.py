@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from shelljax.api.fleet import Fleet
+from shelljax.api.monitor import Monitor
+from shelljax.api.prepare import frames, rows
+from shelljax.api.prepare.assets import Assets, by_asset, numbered
+from shelljax.api.prepare.frames import Tables
+from shelljax.api.prepare.rows import FleetTimes, Masks
+from shelljax.api.result import alone
 from shelljax.backtesting import log
 from shelljax.backtesting.outcome import Backtest
 from shelljax.backtesting.plan import Plan
 from shelljax.backtesting.tally import Tally
 from shelljax.errors import InputError
-from shelljax.fleet import Fleet
-from shelljax.monitor import Monitor
-from shelljax.prepare import frames, rows
-from shelljax.prepare.assets import Assets, by_asset, numbered
-from shelljax.prepare.frames import Tables
-from shelljax.prepare.rows import FleetTimes, Masks
-from shelljax.result import alone
 
 
 def backtest(

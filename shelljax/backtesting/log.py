@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from shelljax.api.prepare.rows import per_row
 from shelljax.errors import InputError, quoted
-from shelljax.prepare.rows import per_row
 from shelljax.store import file
 from shelljax.tables import ReadOptions, parse_time
 from shelljax.tables.cells.names import is_time_name

@@ -8,10 +8,10 @@ from typing import Any
 import polars as pl
 
 from shelljax._signatures import without_private_fields
+from shelljax.api.events.records import Escalation, Event
+from shelljax.api.fleet import Fleet
+from shelljax.api.monitor import Monitor
 from shelljax.backtesting.plan import Plan
-from shelljax.events.records import Escalation, Event
-from shelljax.fleet import Fleet
-from shelljax.monitor import Monitor
 from shelljax.report.quoting import moment
 
 FAILURES: dict[str, Any] = {

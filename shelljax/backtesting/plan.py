@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Shaped
 
+from shelljax.api.events.records import PRIORITIES
 from shelljax.backtesting.log import Entry, moment
 from shelljax.errors import InputError
-from shelljax.events.records import PRIORITIES
 from shelljax.tables.cells.times import names_a_day
 
 DAY = np.timedelta64(1, "D")

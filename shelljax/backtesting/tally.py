@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from shelljax._consequences import matching
+from shelljax.api.events.records import PRIORITIES, Event
+from shelljax.api.fleet import Fleet
+from shelljax.api.monitor import Monitor
+from shelljax.api.result import Result
 from shelljax.backtesting.log import Entry
 from shelljax.backtesting.outcome import FAILURES, TOTALS, Backtest, announcements
 from shelljax.backtesting.plan import DAY, Plan
 from shelljax.errors import quoted, suggestion, warn
-from shelljax.events.records import PRIORITIES, Event
-from shelljax.fleet import Fleet
 from shelljax.model.monitor import Status
-from shelljax.monitor import Monitor
-from shelljax.result import Result
+from shelljax.options.consequences import matching
 from shelljax.values.batch import NO_TIME
 
 _LEVELS = PRIORITIES[1:]

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from shelljax import __version__
+from shelljax._version import __version__
 from shelljax.cli import (
     answers,
     backtest,

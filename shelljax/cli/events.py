@@ -6,8 +6,8 @@ from typing import Any
 import polars as pl
 
 import shelljax as sj
+from shelljax.api.events import reasons
 from shelljax.cli import terminal
-from shelljax.events import reasons
 from shelljax.report import quoting, ranking
 
 _SHOWN, _SHOWN_CHANNELS = 5, 2

@@ -11,7 +11,6 @@ import numpy as np
 import polars as pl
 
 import shelljax as sj
-from shelljax._consequences import matched, matching
 from shelljax.cli import reading as files
 from shelljax.cli import rows, settings
 from shelljax.cli.periods import Periods
@@ -19,6 +18,7 @@ from shelljax.cli.settings import Settings
 from shelljax.errors import InputError, warn
 from shelljax.model._fit import FEWEST_ROWS
 from shelljax.options import ABOUT
+from shelljax.options.consequences import matched, matching
 from shelljax.tables import Chunk, Modes, Table
 
 Show = Callable[[float], None]

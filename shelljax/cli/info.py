@@ -103,7 +103,7 @@ def _show_all(loaded: "sj.Monitor | sj.Fleet") -> None:
 
 def open_events(model: "sj.Monitor | sj.Fleet") -> list[tuple[str, object, str]]:
     """The id, the start and the channels of each event that a stream holds open."""
-    from shelljax import answers
+    from shelljax.api import answers
 
     fleet = isinstance(model, sj.Fleet)
     return [
@@ -136,7 +136,7 @@ def describe(model: "sj.Monitor | sj.Fleet", most_assets: int | None = 20) -> No
     if isinstance(model, sj.Monitor):
         terminal.say(*str(model.summary()).split("\n"))
         return
-    from shelljax.summary import kinds
+    from shelljax.api.summary import kinds
 
     shown, standing = model.assets[:most_assets], model.status
     fits = model.summary(shown)

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Shaped
 
-from shelljax._consequences import matching
 from shelljax.cli.rows import select
 from shelljax.errors import InputError, listing, warn
+from shelljax.options.consequences import matching
 from shelljax.tables import Chunk, Table, parse_time
 from shelljax.tables.cells.times import names_a_day
 

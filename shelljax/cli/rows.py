@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 import shelljax as sj
+from shelljax.api.result import alone
 from shelljax.cli import info
 from shelljax.errors import DataWarning, quoted
-from shelljax.result import alone
 from shelljax.tables import Chunk, Modes
 
 # A live feed can bring new names for ever.

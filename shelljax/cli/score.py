@@ -64,12 +64,12 @@ def run(
     least: str | None = None,
 ) -> list["sj.Event"]:
     """Do the command's work, and return the events of the `least` priority and above."""
+    from shelljax.api.events import siblings
+    from shelljax.api.result import sibling_rule
     from shelljax.cli import events
     from shelljax.cli.periods import Periods
     from shelljax.cli.rows import Scorer
-    from shelljax.events import siblings
     from shelljax.report.ranking import at_least
-    from shelljax.result import sibling_rule
     from shelljax.tables import TableWriter
 
     written = [scores_path, events_path, report_path]

@@ -17,8 +17,8 @@ from shelljax.cli import reading as files
 from shelljax.errors import InputError, listing
 
 if TYPE_CHECKING:
+    from shelljax.api.prepare.sampling import Sampled
     from shelljax.engine.fitted import Fitted
-    from shelljax.prepare.sampling import Sampled
 
 _Data = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Data, oldest file first.")]
 _Only = Annotated[
@@ -32,7 +32,7 @@ def _rows(model: Any, data: list[Path], only: Any, exclude: Any, reading: dict) 
     """The files' histories, of the assets in `only` or of all."""
     import numpy as np
 
-    from shelljax import retraining
+    from shelljax.api import retraining
     from shelljax.cli import history, rows
 
     fleet = info.as_fleet(model)
@@ -73,7 +73,7 @@ def _compare(model: Any, old: "Fitted", new: "Fitted", given: dict, rows: "Sampl
     """Print what each model makes of the latest rows."""
     import numpy as np
 
-    from shelljax import retraining
+    from shelljax.api import retraining
     from shelljax.model.monitor import Status
 
     samples, lines = {name: given[name] for name in new.assets}, []
@@ -118,7 +118,7 @@ def refit(
     reading: dict[str, Any],
 ) -> None:
     """Fit anew, under a running watch too. Open events, mutes and known faults stay."""
-    from shelljax import retraining
+    from shelljax.api import retraining
 
     loaded = sj.load(model)
     old, rows = info.as_fleet(loaded)._live.fitted, _rows(loaded, data, only, exclude, reading)
@@ -143,7 +143,7 @@ def rebaseline(
     reading: dict[str, Any],
 ) -> None:
     """Shift each channel to these healthy rows, as after maintenance. The stream goes on."""
-    from shelljax import retraining
+    from shelljax.api import retraining
 
     loaded = sj.load(model)
     rows = _rows(loaded, data, only, exclude, reading)
@@ -172,7 +172,7 @@ def add(
     reading: dict[str, Any],
 ) -> None:
     """Add the files' new assets to a fleet."""
-    from shelljax import retraining
+    from shelljax.api import retraining
 
     fleet = _fleet(model)
     rows = _rows(fleet, data, only, exclude, reading)
@@ -188,7 +188,7 @@ def add(
 
 
 def _assets(fleet: "sj.Fleet", texts: list[str]) -> tuple[str, ...]:
-    from shelljax._consequences import matching
+    from shelljax.options.consequences import matching
 
     given = files.listed(texts, fleet.assets)
     names = (name for text in given for name in matching(text, fleet.assets) or [text])

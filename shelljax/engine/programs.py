@@ -18,12 +18,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from shelljax._garbage import importing, uncollected
 from shelljax.core import _loops
 from shelljax.core.chart import Chart
 from shelljax.core.kriging import Kernel
 from shelljax.engine import cache as disk
 from shelljax.engine.devices import Devices, cores
+from shelljax.engine.garbage import importing, uncollected
 from shelljax.model.monitor import Config
 
 # A program holds from ten to a thousand memory mappings. Linux aborts a process at 65,530, and the

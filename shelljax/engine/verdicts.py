@@ -11,8 +11,8 @@ from shelljax.engine.fitted import Fitted
 from shelljax.engine.tiles import Tile
 from shelljax.model import _step, monitor
 from shelljax.model.diagnosis import channels, faults
-from shelljax.values.batch import Batch, pick
-from shelljax.values.stacks import join, take, take_rows
+from shelljax.values.batch import Batch
+from shelljax.values.stacks import join, pick, take, take_rows
 from shelljax.values.state import ADVISORY, CRITICAL, Details, Verdicts
 
 # The status takes the low three bits of a row's code. The next are these: the row is over its own

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shelljax import answers
+from shelljax.api import answers
+from shelljax.api.events import staleness
 from shelljax.engine.fitted import Fitted
-from shelljax.events import staleness
 from shelljax.model.monitor import Priority, Status
 from shelljax.values.state import Stream
 

@@ -6,8 +6,8 @@ import numpy as np
 import plotly.graph_objects as go
 from jaxtyping import Int
 
+from shelljax.api.summary import Summary
 from shelljax.report.style import BLUE, GREY, INK, PALE_BLUE, RED, framed, label
-from shelljax.summary import Summary
 
 
 def reach(summary: Summary) -> float:

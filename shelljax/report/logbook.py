@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from shelljax.events import siblings
-from shelljax.events.records import Event
+from shelljax.api.events import siblings
+from shelljax.api.events.records import Event
 from shelljax.report import ranking
 
 MOST_LISTED, MOST_DRAWN = 500, 12

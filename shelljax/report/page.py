@@ -8,7 +8,7 @@ import jinja2
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
-from shelljax import __version__
+from shelljax._version import __version__
 from shelljax.report import quoting
 
 

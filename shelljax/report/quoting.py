@@ -3,8 +3,8 @@
 import math
 from datetime import datetime
 
-from shelljax.events.reasons import why
-from shelljax.events.records import Escalation, Event
+from shelljax.api.events.reasons import why
+from shelljax.api.events.records import Escalation, Event
 
 STEP = "new step"
 

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 
-from shelljax.events.records import PRIORITIES, Event
+from shelljax.api.events.records import PRIORITIES, Event
 
 # The limit of a single row is about this many bands.
 _BANDS = 4

@@ -9,11 +9,12 @@ import numpy as np
 import plotly.graph_objects as go
 
 from shelljax import _atomic
+from shelljax.api.events.records import Event
+from shelljax.api.fleet import Fleet
+from shelljax.api.monitor import Monitor
+from shelljax.api.prepare.frames import Tables
+from shelljax.api.result import Result, sibling_rule
 from shelljax.errors import InputError
-from shelljax.events.records import Event
-from shelljax.fleet import Fleet
-from shelljax.monitor import Monitor
-from shelljax.prepare.frames import Tables
 from shelljax.report import closeup, fit, heatmaps, page, rows, triage
 from shelljax.report.excerpts import Excerpts
 from shelljax.report.logbook import Logbook
@@ -21,7 +22,6 @@ from shelljax.report.overview import Overview
 from shelljax.report.ranking import at_least, urgency
 from shelljax.report.residuals import Residuals
 from shelljax.report.timeline import timeline
-from shelljax.result import Result, sibling_rule
 
 _MOST_DETAILED, _MOST_MAPPED, _MOST_RANKED, _MOST_OPEN = 4, 40, 500, 100
 _CHARTS = ("timeline", "channels", "shell", "clusters")

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float, Int
 
+from shelljax.api.result import Result
 from shelljax.model.monitor import Status
-from shelljax.result import Result
 from shelljax.values.batch import NO_TIME
 
 STATUSES = tuple(status.name.lower() for status in Status)

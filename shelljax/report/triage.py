@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from shelljax.events import siblings
+from shelljax.api.events import siblings
 from shelljax.report import ranking
 from shelljax.report.logbook import Entry
 

@@ -12,7 +12,8 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from shelljax import __version__, _atomic
+from shelljax import _atomic
+from shelljax._version import __version__
 from shelljax.core.chart import Chart
 from shelljax.core.kriging import Kernel
 from shelljax.errors import InputError, quoted

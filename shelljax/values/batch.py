@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shelljax.values.stacks import take_rows
-
 NO_TIME = np.datetime64("NaT", "us")
 # One array for each asset: stacked if they were given so, or else a list, of any lengths.
 # Rows to score that were stacked on the fleet's accelerator stay there, as a JAX array.
@@ -138,12 +136,3 @@ def padded(time: Stack, lengths: np.ndarray) -> np.ndarray:
     whole = np.full((len(time), lengths.max()), NO_TIME)
     whole[np.arange(whole.shape[1]) < lengths[:, None]] = np.concatenate(time)
     return whole
-
-
-def pick(stack: Stack, members: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """One row of one asset for each pair of indices."""
-    if not isinstance(stack, list):
-        return take_rows(stack, members, rows)
-    firsts = np.flatnonzero(np.diff(members, prepend=-1))
-    parts = zip(members[firsts], np.split(rows, firsts[1:]), strict=False)
-    return np.concatenate([stack[0][:0], *(stack[member][own] for member, own in parts)])

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from shelljax.values.batch import Stack
+
 
 def take(tree: PyTree, index: Any) -> PyTree:
     """Some assets of a stack."""
@@ -24,6 +26,15 @@ def take_rows(tree: PyTree, members: np.ndarray, rows: np.ndarray) -> PyTree:
     padding = 0, 4 ** ((len(rows).bit_length() + 1) // 2) - len(rows)
     places = tuple(np.pad(index.astype(np.int32), padding) for index in (members, rows))
     return take(jax.tree.map(np.asarray, _take_on_device(tree, places)), slice(len(rows)))
+
+
+def pick(stack: Stack, members: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """One row of one asset for each pair of indices."""
+    if not isinstance(stack, list):
+        return take_rows(stack, members, rows)
+    firsts = np.flatnonzero(np.diff(members, prepend=-1))
+    parts = zip(members[firsts], np.split(rows, firsts[1:]), strict=False)
+    return np.concatenate([stack[0][:0], *(stack[member][own] for member, own in parts)])
 
 
 def join(stacks: Sequence[PyTree]) -> PyTree:

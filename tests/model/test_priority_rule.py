@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from shelljax.api.events import steps
 from shelljax.core._loops import platform
-from shelljax.events import steps
 from shelljax.model import priorities
 
 

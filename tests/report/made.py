@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shelljax.events.records import Blame, Event
+from shelljax.api.events.records import Blame, Event
 from shelljax.report.rows import NO_TIME, Readings, Rows
 
 

@@ -19,12 +19,14 @@ from bench import turbines
 from tests.rounding import bound
 
 # A fit's decisions and searches magnify rounding, by more than any formula can tell. So the
-# reference fits this many times more, with each reading off by a rounding, to see what that does.
+# reference fits this many times more, with its history off by a rounding, to see what that does.
 _NUDGED_FITS = 3
 # Our own fit is one more such draw, and may differ by this many times the largest of those.
 _MARGIN = 2
 # Two fits are compared on this share of the rows. Any two differ far more on a few remote rows.
 _MOST = 0.99
+# Scores that differ by half of a healthy row's scatter are other answers, whatever the cause.
+_WIDEST = 0.5
 
 
 class Job(NamedTuple):
@@ -111,8 +113,10 @@ def rounding(model):
     """How far float32 may move a score under one model, by the formula of docs/method.md."""
     baseline = jax.device_get(model.baseline)
     ratio = baseline.manifold.signal / (baseline.noise.max(axis=-2) + baseline.floor**2 + 1e-30)
-    # Without conditions nothing is kriged, and what is left is the rounding of the long sums.
-    ratio = max(ratio[baseline.span > 0].max(initial=0), 1)
+    if not baseline.scales.size:
+        # Without conditions nothing is kriged, and only the whitening magnifies rounding.
+        ratio = np.asarray(model.whitening.metric.precision)
+    ratio = ratio[baseline.span > 0].max(initial=1)
     return float(bound(max(baseline.noise.shape[-2], 8), np.max(model.summary.rows), ratio))
 
 
@@ -136,6 +140,7 @@ def unmatched(events, others, tolerance):
 
 
 def compare(ours, theirs, tolerance, share=1.0):
+    tolerance = min(tolerance, _WIDEST)
     spans = [{one._replace(severity=None) for one in side.events} for side in (ours, theirs)]
     return Comparison(
         gap=distance(ours, theirs, share),
@@ -160,9 +165,10 @@ def _refer(job, path):
     fleet = sj.Fleet(**job.options).fit(**job.history)
     fleet.save(path)
     found, moved = answer(fleet, job.streams), 0.0
+    # The conditions decide the clusters. Nudged responses would also lose their round values.
+    role = "conditions" if fleet.conditions else "responses"
     for seed in range(_NUDGED_FITS):
-        rng = np.random.default_rng(seed)
-        nudged = {role: _nudged(job.history[role], rng) for role in ("conditions", "responses")}
+        nudged = {role: _nudged(job.history[role], np.random.default_rng(seed))}
         other = answer(sj.Fleet(**job.options).fit(**job.history | nudged), job.streams)
         moved = max(moved, distance(other, found, _MOST))
     return found, moved

@@ -4,10 +4,12 @@ After Politis and White, "Automatic block-length selection for the dependent boo
 Their test of single lags misses a slow drift under much noise, so whole octaves of lags are tested.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from shelljax.core import _loops
 from shelljax.core._numerics import dot, masked_mean, ratio
 
 # With fewer blocks than this, the resamples' own spread is a guess.
@@ -21,8 +23,13 @@ _MOST_SERIES = 16
 def _autocorrelation(series: Float[Array, "rows series"]) -> Float[Array, "lags series"]:
     lags = max(len(series) // 4, 2)
     size = 1 << (len(series) + lags - 1).bit_length()
-    spectrum = jnp.fft.rfft(series.T, size)
-    sums = jnp.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[:, :lags].T
+
+    @_loops.unbatched_on_cpu
+    def products(one: Float[Array, " rows"]) -> Float[Array, " lags"]:
+        spectrum = jnp.fft.rfft(one[None], size)
+        return jnp.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[0, :lags]
+
+    sums = jax.vmap(products, 1, 1)(series)
     return ratio(sums, sums[:1]).astype(series.dtype)
 
 

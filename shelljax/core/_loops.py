@@ -118,7 +118,7 @@ def by_platform(on_cpu: Function, plain: Function) -> Function:
 
 
 def unbatched_on_cpu(function: Function) -> Function:
-    """Keep `vmap` from batching a LAPACK call on the CPU.
+    """Keep `vmap` from batching a LAPACK call or a Fourier transform on the CPU.
 
     A batched call hands its matrices to XLA's thread pool and waits for them. When as many such
     calls run at once as the pool has threads, they wait for ever.

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pytest
 
+from shelljax.core import _blocks
 from shelljax.core._numerics import dot
 from shelljax.engine import scoring
 from shelljax.engine.programs import over_assets
@@ -67,6 +68,14 @@ def test_a_cpu_gets_no_batch_of_matrices(channels):
     calls = re.findall(r"custom_call @lapack_(\w+)\(.* : \(tensor<([\dx]+)xf32>", text)
     assert {"spotrf_ffi", "strsm_ffi", "ssyevd_ffi"} <= {name for name, _ in calls}
     assert [(name, shape) for name, shape in calls if shape.count("x") > 1] == []
+
+
+def test_nor_a_batch_of_fourier_transforms():
+    """Those wait in the same way, and a fleet's bootstrap runs one on each core."""
+    residuals = jax.ShapeDtypeStruct((3, 2000, 32), np.float32)
+    lengths = jax.jit(jax.vmap(lambda rows: _blocks.length(rows, rows == rows, np.int32(2000))))
+    text = lengths.trace(residuals).lower(lowering_platforms=("cpu",)).as_text()
+    assert re.findall(r"stablehlo\.fft .* : \(tensor<((?:\d+x)*)\d+x\D", text) == ["1x", "1x"]
 
 
 def test_the_check_sees_a_careless_program():

@@ -6,6 +6,7 @@ NUMBA_ENABLE_CUDASIM=1 before the import to run it without a card.
 """
 
 import math
+import sys
 
 import numpy as np
 
@@ -19,6 +20,8 @@ LANES = 4 if config.ENABLE_CUDASIM else 32
 FAR, ZERO, ONE = np.float32(1e30), np.float32(0), np.float32(1)
 
 if config.ENABLE_CUDASIM:
+    # It polls its threads, and each barrier would wait 5 ms for Python to switch between them.
+    sys.setswitchinterval(1e-5)
 
     @cuda.jit(device=True)
     def _exchange(value, distance):

@@ -83,6 +83,7 @@ def compare(case, ours, peer):
 
 def profile(work):
     """Print the kernels that take the most of one call."""
+    warnings.simplefilter("ignore", DeprecationWarning)  # JAX's own classes of events raise one.
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
             seconds = once(work)
@@ -94,7 +95,7 @@ def profile(work):
         if "hlo_op" in dict(event.stats):
             spent[event.name] += event.duration_ns / 1e6
             calls[event.name] += 1
-    print(f"  {calls.total():,} kernels ran for {spent.total():,.1f} of {1e3 * seconds:,.1f} ms:")
+    print(f"  A traced call of {1e3 * seconds:,.1f} ms ran {calls.total():,} kernels and loops:")
     for name, milliseconds in spent.most_common(10):
         print(f"  {milliseconds:10,.2f} ms {calls[name]:8,} × {name[:70]}")
 

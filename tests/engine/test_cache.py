@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -135,12 +136,15 @@ def test_without_owners_only_the_users_profile_is_trusted(home, monkeypatch):
 
 def test_the_entries_used_longest_ago_make_room(home, monkeypatch):
     first, second, third = (np.eye(size, dtype=np.float32)[None] for size in (2, 3, 4))
+    traces(first), traces(third)
+    room = sum(entry.stat().st_size for entry in home.iterdir())
+    shutil.rmtree(home)
     traces(first), traces(second)
     (home / "notes.txt").touch()
     for entry in home.iterdir():
         os.utime(entry, (1, 1))
     traces(first)
-    monkeypatch.setattr(cache, "MOST_BYTES", 1.3 * sum(p.stat().st_size for p in home.iterdir()))
+    monkeypatch.setattr(cache, "MOST_BYTES", 1.1 * room)
     traces(third)
     assert [traces(first), traces(third), traces(second)] == [False, False, True]
     assert (home / "notes.txt").exists()

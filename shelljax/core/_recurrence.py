@@ -78,7 +78,7 @@ def in_parallel(apply: Apply, compose: Compose, start: PyTree, maps: PyTree) -> 
 
 def before(start: Array, after: Array) -> Array:
     """The value before each row, from the value after each."""
-    return jnp.concatenate([start[None], after[:-1]])
+    return jnp.concatenate([start[None], after])[:-1]
 
 
 def define(apply: Apply, compose: Compose) -> Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]:

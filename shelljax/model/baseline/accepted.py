@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from shelljax.core import _averages
+from shelljax.core import _averages, _recurrence
 from shelljax.core._numerics import ratio, sqrt
 from shelljax.model.baseline import prediction
 from shelljax.model.baseline.prediction import Baseline, Expected
@@ -48,7 +48,7 @@ def scan(
     changed = (whole > close) & ~jnp.isnan(gone) & (rows.present & rows.running)[:, None]
     gain = jnp.where(changed, jnp.asarray(1 / _SPAN, band.dtype), 0)
     after, each = _averages.scan(state, 1 - gain, gain, jnp.clip(ratio(gone, whole), -1, 2))
-    lately = jnp.concatenate([state[None], each])[:-1] * whole
+    lately = _recurrence.before(state, each) * whole
     new = ~changed | (gone < -_PLAINLY) | (lately < close) & (gone < far)
     old = ~new & ((gone > whole + _PLAINLY) | (lately > whole - close) & (gone > whole - far))
     rows = rows._replace(responses=jnp.where(new | old, rows.responses, jnp.nan))

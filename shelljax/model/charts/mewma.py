@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from shelljax.core import _loops
+from shelljax.core import _loops, _recurrence
 from shelljax.core._numerics import masked_mean, norm, ratio, sqrt
 from shelljax.core._reductions import row_sums
 from shelljax.model._config import Config, takes
@@ -144,6 +144,6 @@ def scan(
     )
     # Each step measures the average that it starts from, so only the last is left to measure.
     lengths = jnp.append(sqrt(squares), norm(after.average))[1:]
-    before = jnp.concatenate([state.average[None], averages])[:-1]
+    before = _recurrence.before(state.average, averages)
     innovation = steadied - jnp.where(rows.fresh[:, None], 0, before)
     return after, Trace(lengths, averages, innovation, restarts)
